@@ -364,7 +364,7 @@ def _wrapping_region(random, box, is_passive, wraps):
         fp.Interval(centre[0] + size * [-1, 1]) if box.dimension == 1 else None,
     ]
     region = random.choice([shape for shape in shapes if shape])
-    if box.dimension == 3:  # a ball may not meet a wall
+    if box.dimension == 3:  # a ball that meets no wall
         region = replace(region, centre=box.middle + (centre - box.middle) / 3)
     speed = box.diffusivity / length
     if box.dimension > 1 and random.random() < 0.25:

@@ -99,10 +99,8 @@ REFUSED = {
     ),
     "small fractions": ({D: 2, "fem.small_fractions": True}, "small_fractions"),
     "mesh and disc": ({"region": [disc()], "fem.mesh": "a.msh"}, "round region"),
-    "3D rectangle": (SOLID | shape("rectangle", centre=[0, 0], size=0.1), "only be a ball"),
+    "3D rectangle": (SOLID | shape("rectangle", centre=[0, 0], size=0.1), "cuboid"),
     "3D disc": (SOLID | {"region": [disc()]}, "3 numbers"),
-    "3D ball on a wall": (SOLID | {"region": [disc((0.45, 0, 0))]}, "may not meet a wall"),
-    "3D balls that meet": (SOLID | {"region": [disc(ORIGIN), disc((0.1, 0, 0))]}, "may not meet"),
     "3D anisotropic ball": (
         SOLID | {"region": [disc(ORIGIN, diffusivity=[1, 0, 0, 2, 0, 1])]},
         "isotropic",

@@ -36,6 +36,8 @@ def rims_of(faces: Faces, reactivities: Array) -> Rims:
     is_sharp = np.abs(wedges.angles - math.pi) > CREASE
     is_sharp &= ~faces.curved[wedges.half_faces[:, 0] // 2]
     chosen = np.flatnonzero(np.isin(wedges.edge, wedges.edge[(one != other) | is_sharp]))
+    if not len(chosen):
+        return Rims(wedges.ends[chosen], np.empty(0))
     _, first, rim = np.unique(wedges.edge[chosen], return_index=True, return_inverse=True)
     half_faces, angles = wedges.half_faces[chosen], exact_angles(faces, chosen)
     triangles, beyond = half_faces // 2, reactivities[faces.sides.ravel()[half_faces ^ 1]]
