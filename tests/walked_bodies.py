@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from bodies import ball
+from scipy.spatial import ConvexHull, KDTree
 from solid_bodies import closed_box, drawn_out, flat, point, turned
 
 import fpcloak as fp
@@ -16,16 +17,51 @@ def on_axis(height):
     return turned([0, 0, height])
 
 
-def triangulated_ball(count, **keys):
-    """All but a unit ball of about ``count`` uneven triangles."""
-    vertices, faces = ball(count // 2 + 2)
-    return fp.Surface(vertices=vertices, faces=faces, outside=True, **keys)
+class LumpyBody:
+    """A body of ``count`` uneven triangles, with hollows, that every ray from 0 leaves once."""
+
+    def __init__(self, count, roughness=0.0):
+        directions, self.faces = ball(count // 2 + 2)
+        x, y, z = directions.T
+        radii = 0.7 + 0.15 * np.sin(4 * x + 1) * np.cos(3 * y) + 0.12 * np.sin(5 * z * x + 2 * y)
+        radii *= 1 + roughness * np.random.default_rng(1).uniform(-1, 1, len(radii))
+        self.vertices = directions * radii[:, None]
+        # A plane is p·x = 1. The triangle that a ray meets on the ball has the largest p·x there.
+        self._planes, of_ball = (
+            np.linalg.solve(points[self.faces], np.ones((len(self.faces), 3, 1)))[..., 0]
+            for points in (self.vertices, directions)
+        )
+        squares = (of_ball**2).sum(axis=1)
+        self._tree = KDTree(np.column_stack([of_ball, np.sqrt(squares.max() - squares)]))
+        self._volumes = np.linalg.det(self.vertices[self.faces]) / 6
+
+    def case(self, times, boundary="reflecting", **keys):
+        skin = fp.Surface(vertices=self.vertices, faces=self.faces, outside=True, boundary=boundary)
+        keys = {"source": fp.Source("uniform"), "times": times} | keys
+        return fp.Case(box=closed_box(2.6), regions=[skin], **keys)
+
+    def shares_within(self, points):
+        """The share of the volume in the shrunken copy through each point, and its triangle."""
+        directions = points / np.linalg.norm(points, axis=1, keepdims=True)
+        own = self._tree.query(np.pad(directions, ((0, 0), (0, 1))))[1]
+        return (self._planes[own] * points).sum(axis=1) ** 3, own
+
+    def unevenness(self, points):
+        """How far layers at the wall and sectors of it are from an even density, and the errors.
+
+        The outermost layer is 1/300 of the radius thick.
+        """
+        shares, own = self.shares_within(points)
+        edges = np.array([0, 0.5, 0.7, 0.8, 0.88, 0.94, 0.97, 0.99, 1 + 1e-5])
+        sector = (self.vertices[self.faces].sum(axis=1) > 0) @ [1, 2, 4]
+        by_sector = 0.2 * np.bincount(sector, self._volumes) / self._volumes.sum()
+        found = np.r_[np.histogram(shares, edges)[0], np.bincount(sector[own[shares > 0.8]])]
+        expected = len(points) * np.r_[np.diff(edges), by_sector]
+        return found / expected - 1, expected**-0.5
 
 
 def even_ball(count):
     """The vertices and the ``count`` outward triangles of Fibonacci's spiral on a unit sphere."""
-    from scipy.spatial import ConvexHull
-
     number = np.arange(count // 2 + 2)
     heights, turns = 1 - (2 * number + 1) / len(number), np.pi * (1 + 5**0.5) * number
     radii = np.sqrt(1 - heights**2)
@@ -142,3 +178,15 @@ PAIRS = {
     "hollow bar": partial(bars, **REFLECTS),
     "touching bars": partial(bars, diffusivity=10.0, touching=True),
 } | {name: partial(prisms, name) for name in ("targets", "block and window", "materials")}
+
+
+def differences(particles, fem):
+    """The errors of the fractions and the relative one of the mean time, with standard errors."""
+    taken = np.concatenate([fem.absorbed_by_wall[sink] for sink in particles.absorbed_by_wall])
+    errors = np.concatenate(list(particles.absorbed_by_wall.values())) - taken
+    stderrs = np.sqrt(np.maximum(taken * (1 - taken), 1e-3) / particles.count)
+    sinks = [each for each in particles.passage.values() if each.share > 0]
+    mean = sum(each.share * each.mean_time for each in sinks)
+    spread = sum(each.share * (each.variance + (each.mean_time - mean) ** 2) for each in sinks)
+    in_time = mean - fem.mean_arrival_time, np.sqrt(spread / particles.count)
+    return np.column_stack([[errors, stderrs], np.divide(in_time, fem.mean_arrival_time)])

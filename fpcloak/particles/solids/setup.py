@@ -23,7 +23,7 @@ from fpcloak.particles.tables.coefficient_table import adaptive_coefficients
 from fpcloak.particles.tables.step_limits import StepLimits
 
 # The usual processor time of a step.
-STEP_SECONDS = 500e-9
+STEP_SECONDS = 900e-9
 # Where regions that touch along a line differ by more than this factor, the result warns.
 _MOST_CONTRAST = 20.0
 
