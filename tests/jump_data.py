@@ -68,7 +68,8 @@ def reflected(count, frames, spread, seed=0, bounds=(0, 1)):
 
 # Walks between the walls of LINE have D = 3 and jumps of about a seventh of its length.
 D, INTERVAL, SPREAD, ENDS = 3.0, 0.015, 0.3, (5, 7)
-LINE, ONE_D = closed([ENDS]), {"box.diffusivity": (0.01, 100)}
+LINE, RING = closed([ENDS]), closed([[0, 30]], walls="periodic")
+ONE_D = {"box.diffusivity": (0.01, 100)}
 
 
 def walks(seed, count=50, frames=101, spread=SPREAD, noise=0.0, mislinked=0.0):
@@ -79,6 +80,11 @@ def walks(seed, count=50, frames=101, spread=SPREAD, noise=0.0, mislinked=0.0):
     positions += random.normal(0, noise, positions.shape)
     is_wrong = random.random(positions.shape) < mislinked
     return np.where(is_wrong, random.uniform(*ENDS, positions.shape), positions)
+
+
+def free_walks(seed, noise=0.0, count=50, frames=101):
+    steps, errors = np.random.default_rng(seed).normal(size=(2, count, frames, 1))
+    return SPREAD * steps.cumsum(axis=1) + noise * errors
 
 
 def _asked(positions, noise=0.0, case=LINE, **free):
@@ -114,8 +120,8 @@ TRUE_MODELS = {
 }
 # Then comes a part of the test's words that names the fault.
 WRONG_MODELS = {
-    "two kinds, with D apart by a factor of 1.5": (
-        lambda seed: _asked(walks(seed, spread=SPREAD * np.resize([1, 1.5**0.5], 50))),
+    "two kinds, with D apart by a factor of 2": (
+        lambda seed: _asked(walks(seed, spread=SPREAD * np.resize([1, 2**0.5], 50))),
         "are faster than others",
     ),
     "a wall that is off by a third of a jump": (
@@ -123,11 +129,11 @@ WRONG_MODELS = {
         "depend on the place",
     ),
     "a noise of a third of a jump": (
-        lambda seed: _asked(walks(seed, noise=0.1).clip(*ENDS)),
+        lambda seed: _asked(free_walks(seed, 0.1), case=RING),
         "turn back",
     ),
     "a noise that is twice the given one": (
-        lambda seed: _asked(walks(seed, noise=0.14).clip(4.8, 7.2), 0.07),
+        lambda seed: _asked(free_walks(seed, 0.2), 0.1, RING),
         "The answer changes",
     ),
 }

@@ -9,9 +9,11 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.model.answers.arrival_density import IMPOSSIBLE
 from fpcloak.model.answers.fitted import FittedValues, FitTest
+from fpcloak.search.convention import FORM
 from fpcloak.search.curvature import Curvature
 from fpcloak.search.estimates import Estimates
 from fpcloak.search.fit_model import FitModel
+from fpcloak.search.noise_keys import is_noise
 from fpcloak.search.observations import MAX_SOLVES
 from fpcloak.search.prediction import DELAY, ConditionPrediction
 
@@ -89,10 +91,12 @@ def of_the_keys(estimates: Estimates, is_at_first_arrival: bool) -> Iterator[str
                 "error and its interval are those of the wait for that arrival."
             )
             continue
+        extremes = (0, 1) if key.endswith(FORM) else (0,) * is_noise(key)
+        can_widen = estimates.values[key] not in extremes
         yield (
             f"{key} sits on its {side} limit, {estimates.values[key]:g}, so it has no "
-            "standard error, and the others' take it as known. Use the intervals, or widen its "
-            "limits."
+            "standard error, and the others' take it as known. Use the intervals"
+            f"{', or widen its limits' * can_widen}."
         )
     for group in dict.fromkeys(estimates.undetermined):
         names = " and ".join(group)

@@ -83,8 +83,10 @@ def jump_findings(
         | {"spreads": lags.spreads},
     )
     warnings = on_root(comm, lambda: [*_of_the_model(part, point, residuals, joined_tests(tests))])
-    reading = _assumptions(model, jumps, part.case_at(point))
-    return Findings(tests, True, warnings, list(reading), jumps=[record])
+    method = on_root(comm, lambda: part.propagator.method)
+    reading = [method] * (len(model.jump_sets) == 1)
+    reading += _assumptions(model, jumps, part.case_at(point))
+    return Findings(tests, True, warnings, reading, jumps=[record])
 
 
 def _assumptions(model: FitModel, jumps: JumpSet, case: Case) -> Iterator[str]:

@@ -93,7 +93,7 @@ def _correlations(jumps: JumpSet, residuals: Array) -> Array:
     particles, found = jumps.particles[jumps.is_plain], []
     values = np.stack([residuals, residuals**2])
     values -= values.mean(axis=1, keepdims=True)
-    values /= np.maximum(values.std(axis=1, keepdims=True), 1e-300)
+    values /= np.maximum(values.std(axis=1, keepdims=True), 1e-100)
     for apart in range(1, _MOST_APART + 1):
         products = (values[:, apart:] * values[:, :-apart])[
             :, particles[apart:] == particles[:-apart]

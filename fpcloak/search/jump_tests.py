@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.special import ndtr
+from scipy.special import chdtr, chdtrc, ndtr
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.answers.fitted import FitTest
@@ -25,9 +25,12 @@ _MOST_PARTS, _JUMPS_IN_A_CELL, _FEWEST_IN_A_CELL = {1: 12, 2: 5}, 300, 20
 # For drifts, each part needs so many independent visits of the whole region.
 _VISITS_OF_A_PART = 20
 # A particle's past counts back over this part of all jumps, or at least over so many.
-_OF_THE_PAST, _SHORTEST_PAST = 0.01, 10
+_OF_THE_PAST, _SHORTEST_PAST = 0.02, 10
 # A sum over few such pasts is skewed. Its variance counts as larger by this over their number.
 _FOR_THE_SKEW = 10
+# The square of a residual is cut off here, and then has this mean.
+_LARGEST_SQUARE = 9.0
+_MEAN_SQUARE = chdtr(3, _LARGEST_SQUARE) + _LARGEST_SQUARE * chdtrc(1, _LARGEST_SQUARE)
 # With noise, earlier positions hint at the true start. Beside a wall or a jump of D that makes the
 # lengths of jumps correlate a little, so this much correlation does not count.
 _FROM_NOISE = 0.02
@@ -161,7 +164,8 @@ class ResidualTests:
 
     def of_particles(self) -> FitTest:
         """Test whether a particle whose earlier jumps were long goes on making long ones."""
-        own = spreads(self._own)[:, None]
+        squares = np.minimum(self._own**2, _LARGEST_SQUARE) - _MEAN_SQUARE
+        own = squares.sum(axis=1, keepdims=True) / np.sqrt(2 * squares.shape[1])
         furthest = max(int(_OF_THE_PAST * len(own)), _SHORTEST_PAST)
         past = self._of_the_past(own, 2 if self.are_linked else 1, furthest)
         products = own * past

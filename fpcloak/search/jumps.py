@@ -12,6 +12,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs.conditions import condition_columns
+from fpcloak.inputs.formula import AXES
 from fpcloak.inputs.localisations import Localisations
 from fpcloak.inputs.trajectory_data import TrajectoryData, conditions_by_particle, rows_of
 from fpcloak.model.box import Box
@@ -156,7 +157,7 @@ def tracks_of(data: TrajectoryData, case: Case, of_case: Collection[str]) -> Tra
     """Return the jumps of some trajectories, given the parameters that the case depends on."""
     _check_dimension(data, case)
     condition_columns(data.conditions, case.parameters)
-    values, rows = conditions_by_particle(data), rows_of(data)
+    values, (rows, of_unwrapping) = conditions_by_particle(data), _unwrapped(data, case.box)
     is_seen = rows.lengths > 0
     kinds = np.unique(values[is_seen], axis=0) if data.conditions else np.empty((1, 0))
     if len(kinds) > _MOST_CONDITIONS:
@@ -185,9 +186,11 @@ def tracks_of(data: TrajectoryData, case: Case, of_case: Collection[str]) -> Tra
             sets.append(jumps.with_ends() if data.ends_at_sinks else jumps)
     if not sets:
         raise InputError("No particle is seen twice, so there are no jumps. Link the spots first.")
+    if not any((each.ends != each.starts).any() for each in sets):
+        raise InputError("No particle ever moves. Check the columns of the positions.")
     if data.ends_at_sinks and not case.sinks:
         raise InputError("ends_at_sinks needs a sink, and this case has none. Remove it.")
-    warnings = [*data.warnings]
+    warnings = [*data.warnings, *of_unwrapping]
     warnings += [
         f"conditions sets parameters.{name}, which no formula uses. Use it, or remove it."
         for name in data.conditions
@@ -208,6 +211,24 @@ def _check_dimension(data: TrajectoryData, case: Case) -> None:
             f"The trajectories are in {data.dimension}D, and the box is in {case.box.dimension}D. "
             f"Set box.dimension = {data.dimension}{remedy}."
         )
+
+
+def _unwrapped(data: TrajectoryData, box: Box) -> tuple[Localisations, list[str]]:
+    """Return rows that run on through periodic walls, and a warning if they were folded back."""
+    rows, warnings = rows_of(data), []
+    points, margin = rows.points.copy(), _REACH_OF_NOISE * data.noise + _ROUNDING * box.length_scale
+    for axis in box.periodic_axes:
+        x, side = points[:, axis], box.sides[axis]
+        turns = np.rint(np.diff(x) / side) * (np.diff(rows.particles) == 0)
+        if turns.any() and np.abs(x - box.middle[axis]).max() <= side / 2 + margin:
+            so_far = np.r_[0, np.cumsum(turns)]
+            x -= side * (so_far - so_far[np.searchsorted(rows.particles, rows.particles)])
+            warnings.append(
+                f"No position lies beyond the periodic walls along {AXES[axis]}, so the "
+                f"{np.count_nonzero(turns):,} steps of over half the box are taken to have passed "
+                "through them. If true steps are that long, give positions that run on."
+            )
+    return replace(rows, points=points), warnings
 
 
 def _in_words(sets: list[JumpSet]) -> str:

@@ -7,8 +7,8 @@ from pathlib import Path
 import jump_data as shared
 import numpy as np
 import pytest
-from jump_data import ENDS, INTERVAL, LINE, ONE_D, D, closed, trial, walks
-from support import launch
+from jump_data import ENDS, INTERVAL, LINE, ONE_D, RING, D, closed, trial, walks
+from support import launch, slow_but
 
 import fpcloak as fp
 
@@ -32,17 +32,18 @@ def test_free_jumps_give_the_closed_form_with_gaps_and_at_a_lag():
     random = np.random.default_rng(1)
     x = np.cumsum(random.normal(0, 0.3, 1200))
     x[1:][random.random(1199) < 0.2] = np.nan
-    ring = closed([[0, 20]], walls="periodic")
     for lag in (1, 3):
         frames = np.flatnonzero(~np.isnan(x) & (np.arange(len(x)) % lag == 0))
         each = np.diff(x[frames]) ** 2 / (2 * INTERVAL * np.diff(frames))
-        done = fitted(ring, fp.Trajectories(x, INTERVAL, lag=lag))
+        done = fitted(RING, fp.Trajectories(x, INTERVAL, lag=lag))
         assert done.values[KEY] == pytest.approx(each.mean(), rel=2e-3) and done.converged
         assert done.stderr[KEY] == pytest.approx(each.mean() * math.sqrt(2 / len(each)), rel=0.02)
         assert done.jumps[0].count == len(each) and "span a gap" in done.reading
 
 
-@pytest.mark.parametrize("name", shared.TRUE_MODELS)
+@pytest.mark.parametrize(
+    "name", slow_but(shared.TRUE_MODELS, "gaps", "mislinked spots", "given noise, 200 jumps")
+)
 def test_a_true_model_is_found_and_passes(name):
     asked, truth = shared.TRUE_MODELS[name]
     done = fitted(*asked(1))
@@ -62,7 +63,7 @@ def test_the_errors_allow_for_the_noise_that_successive_jumps_share():
     # With v = 2Dτ + 2σ², neighbours correlate by ρ = −σ²/v, and the variance grows by 1 + 2ρ².
     random, noise, count = np.random.default_rng(2), 1.0, 20_000
     x = np.cumsum(random.normal(0, 0.3, count + 1)) + random.normal(0, noise, count + 1)
-    done = fitted(closed([[0, 30]], walls="periodic"), fp.Trajectories(x, INTERVAL, noise=noise))
+    done = fitted(RING, fp.Trajectories(x, INTERVAL, noise=noise))
     variance = 0.3**2 + 2 * noise**2
     independent = variance * math.sqrt(2 / count) / (2 * INTERVAL)
     widening = math.sqrt(1 + 2 * (noise**2 / variance) ** 2)
@@ -72,7 +73,7 @@ def test_the_errors_allow_for_the_noise_that_successive_jumps_share():
 def test_longer_lags_show_how_unmodelled_noise_fades():
     random = np.random.default_rng(3)
     x = np.cumsum(random.normal(0, 0.3, 8001)) + random.normal(0, 0.3, 8001)
-    jumps = fitted(closed([[0, 30]], walls="periodic"), fp.Trajectories(x, INTERVAL)).jumps[0]
+    jumps = fitted(RING, fp.Trajectories(x, INTERVAL)).jumps[0]
     expected = [np.mean(np.diff(x[::lag]) ** 2) / (2 * INTERVAL * lag) for lag in (1, 2, 4, 8)]
     assert jumps.lags.tolist() == [1, 2, 4, 8]
     np.testing.assert_allclose(jumps.by_lag[KEY], expected, rtol=0.02)
@@ -80,10 +81,11 @@ def test_longer_lags_show_how_unmodelled_noise_fades():
 
 def test_tracks_of_two_positions_cannot_tell_the_noise():
     x = np.random.default_rng(4).normal(0, 0.3, (500, 2, 1))
-    done = fitted(closed([[0, 30]], walls="periodic"), x, ONE_D | {"noise": (0, 1)})
+    done = fitted(RING, x, ONE_D | {"noise": (0, 0.3)})
     assert "noise is not determined" in said(done)
 
 
+@pytest.mark.slow
 def test_the_trial_gives_its_three_keys_and_ranks_the_forms():
     series = shared.tracks(trial(), 20, 0.01, 301, seed=1)
     done = fitted(trial(shared.FAR_FROM_THE_TRIAL), series, shared.FREE_IN_THE_TRIAL)
@@ -106,6 +108,7 @@ def test_with_a_free_potential_the_form_is_not_determined():
     assert "data follow" not in str(ranked)
 
 
+@pytest.mark.slow
 def test_a_decay_acts_only_if_tracks_end_at_sinks():
     case = closed([ENDS], {KEY: D, "medium.decay": 4.0, "box.right": "absorbing"})
     tracks, free = shared.tracks(case, 400, INTERVAL, 20, seed=3), {"medium.decay": (0.1, 100)}
@@ -121,6 +124,7 @@ def test_a_decay_acts_only_if_tracks_end_at_sinks():
     assert "Tracks do not end as the sinks predict" in " ".join(wrong.test.details)
 
 
+@pytest.mark.slow
 def test_a_free_interface_is_found_although_the_density_jumps_there():
     slow = {"shape": "interval", "bounds": ["edge", 7], "diffusivity": 0.6}
     case = closed(
@@ -132,6 +136,7 @@ def test_a_free_interface_is_found_although_the_density_jumps_there():
     assert done.converged and done.test.passed and "added a noise" in done.reading
 
 
+@pytest.mark.slow
 def test_conditions_and_other_kinds_of_data_share_the_keys():
     case = closed([ENDS], {"parameters.D": 1.0, "parameters.c": 1.0, KEY: "D*c"})
     both = np.vstack([walks(5, 10), walks(6, 10, spread=0.15)])
@@ -156,6 +161,21 @@ def test_conditions_and_other_kinds_of_data_share_the_keys():
     joint = fitted(leaky, [curve, tracks, arrivals], free | {"noise": (0, 1)}, delay=0.1)
     assert sigmas(joint, {"parameters.D": D, "noise": 0.05}) < 3.5 and joint.test.passed
     assert joint.stderr["parameters.D"] < 0.7 * alone.stderr["parameters.D"]
+
+
+def test_positions_that_were_folded_through_periodic_walls_are_unwrapped():
+    ring, x = closed([[0, 3]], walls="periodic"), shared.free_walks(1, count=5)
+    folded, whole = fitted(ring, x % 3), fitted(ring, x)
+    assert folded.values == pytest.approx(whole.values, rel=1e-4)
+    assert "passed through them" in said(folded) and not whole.warnings
+
+
+@pytest.mark.slow
+def test_a_slow_core_in_a_disc_gives_both_diffusivities_and_its_radius():
+    tracks = shared.tracks(shared.disc(), 60, 0.002, 41, seed=1)
+    done = fitted(shared.disc(shared.FAR_FROM_THE_DISC), tracks, shared.FREE_IN_THE_DISC)
+    assert done.converged and done.test.passed and sigmas(done, shared.INCLUSION) < 3.5
+    assert done.stderr["region.core.radius"] < 0.01
 
 
 def test_the_source_and_the_output_times_play_no_part():
@@ -197,6 +217,8 @@ def test_other_dimensions_and_tracks_without_jumps_are_refused():
             fitted(LINE, np.full(shape, 6.0))
     with pytest.raises(fp.InputError, match="no jumps"):
         fitted(LINE, np.full((5, 1, 1), 6.0))
+    with pytest.raises(fp.InputError, match="No particle ever moves"):
+        fitted(LINE, np.full((5, 3, 1), 6.0))
     with pytest.raises(fp.InputError, match="must be one number along each track"):
         fp.Trajectories({"x": [1, 2], "frame": [0, 1], "c": [1, 2]}, 1, conditions={"c": "c"})
     with pytest.raises(fp.InputError, match="belongs to Trajectories"):
@@ -235,6 +257,9 @@ def test_the_command_fits_a_trackers_table_and_stores_the_fit(cli):
     listed = f'[[trajectories]]\nfile = "spots.csv"\ninterval = {INTERVAL}\nscale = 0.16\nlag = 2\n'
     Path("sets.toml").write_text(listed)
     assert cli(*f"fit case.toml sets.toml {asked}".split())[0] == 2  # it holds other data
+    assert "τ = 0.03" in cli(*f"fit case.toml sets.toml {asked} --overwrite".split())[1]
+    status, words = cli(*f"fit case.toml spots.csv {asked} --lag 2 --window 3".split())
+    assert status == 2 and "--window is for arrivals, and not for trajectories" in words
 
 
 @pytest.mark.slow
