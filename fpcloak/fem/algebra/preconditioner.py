@@ -1,14 +1,16 @@
 """Precondition so that the iterations depend neither on the mesh's size nor much on its shape.
 
 Linear elements, solved exactly, take the smooth part of an error. An incomplete factorisation
-takes the rest, and follows the anisotropy of thin layers as a pointwise smoother cannot.
+takes the rest, and follows the anisotropy of thin layers as a pointwise smoother cannot. The
+layers of solids are needles, which it cannot follow either, so they are solved exactly.
 """
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.algebra.petsc_solver import MUMPS
 from fpcloak.fem.discretisation.space import Space
 
 # Added to a unit diagonal, in turn, until every pivot of the incomplete factorisation is positive.
@@ -115,17 +117,20 @@ class Smoother:
 
     def __init__(self, matrix: PETSc.Mat, spaces: list[Space], symmetric: bool) -> None:
         self.symmetric, self.users = symmetric, 0
-        numbers, start = _elimination_order(matrix, spaces), matrix.getOwnershipRange()[0]
+        domain, (start, stop) = spaces[0].domain, matrix.getOwnershipRange()
+        self._layers = _Layers(matrix, spaces, symmetric) if domain.share_in_layers else None
+        numbers = _elimination_order(matrix, spaces)
         chosen = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
         (block,) = matrix.createSubMatrices([chosen])
         self._right, self._solution = block.createVecs()
         self._scale = block.getDiagonal()
         self._scale.array[:] = np.maximum(np.abs(self._scale.array), np.finfo(float).tiny) ** -0.5
         block.diagonalScale(self._scale, self._scale)
-        self._factor = _incomplete_factor(block, symmetric)
+        self._factor = _incomplete_factor(block, symmetric) if len(numbers) else PETSc.Mat()
         whole = matrix.createVecLeft()
         self._gather = PETSc.Scatter().create(whole, chosen, self._right, None)
-        self._own = np.argsort(numbers)[np.count_nonzero(numbers < start) :][: whole.local_size]
+        self._own = np.flatnonzero((numbers >= start) & (numbers < stop))
+        self._places = numbers[self._own] - start
         for handle in (chosen, block, whole):
             handle.destroy()
 
@@ -133,10 +138,15 @@ class Smoother:
         """Write the incomplete factors' solution for ``right`` into ``result``."""
         self._gather.scatter(right, self._right)
         self._right.pointwiseMult(self._right, self._scale)
-        solve = self._factor.solveTranspose if transposed else self._factor.solve
-        solve(self._right, self._solution)
+        if self._factor:
+            solve = self._factor.solveTranspose if transposed else self._factor.solve
+            solve(self._right, self._solution)
         self._solution.pointwiseMult(self._solution, self._scale)
-        result.array[:] = self._solution.array_r[self._own]
+        if self._layers:
+            self._layers.apply(right, result, transposed)
+            result.array[self._places] += self._solution.array_r[self._own]
+        else:
+            result.array[self._places] = self._solution.array_r[self._own]
 
     def close(self) -> None:
         """Free the factors once the last solver that uses them has closed."""
@@ -144,12 +154,56 @@ class Smoother:
         if not self.users:
             for handle in (self._factor, self._gather, self._right, self._solution, self._scale):
                 handle.destroy()
+            if self._layers:
+                self._layers.close()
+
+
+class _Layers:
+    """This solves exactly for the unknowns of the cells in layers, on all ranks together.
+
+    Those form tubes and sheets, whose factors are sparse.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, spaces: list[Space], symmetric: bool) -> None:
+        self._places = np.flatnonzero(_in_cells(spaces, spaces[0].domain.in_layers))
+        numbers = (self._places + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        chosen = PETSc.IS().createGeneral(numbers, comm=matrix.comm)
+        block = matrix.createSubMatrix(chosen, chosen)
+        block.setOption(PETSc.Mat.Option.SPD, symmetric)
+        self._right, self._solution = block.createVecs()
+        self._exact = PETSc.PC().create(matrix.comm)
+        self._exact.setOperators(block)
+        self._exact.setType("cholesky" if symmetric else "lu")
+        self._exact.setFactorSolverType("mumps")
+        self._exact.setFactorSetUpSolverType()
+        for key in (14, 20):
+            self._exact.getFactorMatrix().setMumpsIcntl(key, MUMPS[f"mat_mumps_icntl_{key}"])
+        self._exact.setUp()
+        for handle in (chosen, block):
+            handle.destroy()
+
+    def apply(self, right: PETSc.Vec, result: PETSc.Vec, transposed: bool) -> None:
+        self._right.array[:] = right.array_r[self._places]
+        solve = self._exact.applyTranspose if transposed else self._exact.apply
+        solve(self._right, self._solution)
+        result.zeroEntries()
+        result.array[self._places] = self._solution.array_r
+
+    def close(self) -> None:
+        for handle in (self._exact, self._right, self._solution):
+            handle.destroy()
+
+
+def _in_cells(spaces: list[Space], chosen: Flags) -> Flags:
+    """Return which own unknowns belong to any of the chosen cells of any rank. Collective."""
+    parts = ((space, space.cell_dofs[chosen]) for space in spaces)
+    return np.concatenate([space.accumulate(at, np.ones(at.shape)) for space, at in parts]) > 0
 
 
 def _elimination_order(matrix: PETSc.Mat, spaces: list[Space]) -> Counts:
     """Return the global numbers of this rank's unknowns and their neighbours, in pivot order.
 
-    Those inside cells come first, and those at vertices last.
+    Those inside cells come first, and those at vertices last. Those within layers are left out.
     """
     start, stop = matrix.getOwnershipRange()
     near = PETSc.IS().createStride(stop - start, start, 1, comm=PETSc.COMM_SELF)
@@ -157,11 +211,13 @@ def _elimination_order(matrix: PETSc.Mat, spaces: list[Space]) -> Counts:
         matrix.increaseOverlap(near)
     numbers, whole = np.sort(near.getIndices()), matrix.createVecLeft()
     whole.array[:] = np.concatenate([_entity_dimensions(space) for space in spaces])
+    if spaces[0].domain.share_in_layers:
+        whole.array[~_in_cells(spaces, ~spaces[0].domain.in_layers)] = -1
     chosen = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
     part = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
     gather = PETSc.Scatter().create(whole, chosen, part, None)
     gather.scatter(whole, part)
-    order = np.argsort(-part.array_r, kind="stable")
+    order = np.argsort(-part.array_r, kind="stable")[: np.count_nonzero(part.array_r >= 0)]
     for handle in (near, whole, chosen, part, gather):
         handle.destroy()
     return numbers[order]

@@ -15,6 +15,9 @@ from fpcloak.runtime.resources import require_memory
 DIRECT_LIMIT = {1: 10**9, 2: 5_000_000, 3: 5_000}
 # Up to these many, it is factorised after all once a solve has taken so many iterations.
 _FALLBACK_LIMIT, _PATIENCE = DIRECT_LIMIT | {3: 300_000}, {1: 50, 2: 50, 3: 200}
+# Layers fill a factorisation little and slow iterations down. With this part of the cells in them,
+# it pays as far as the fallback does.
+_MANY_LAYERS, _BYTES_IN_LAYERS = 1 / 3, 8000
 # Below these, PETSc's own factorisation has less overhead than MUMPS.
 _SMALL = {1: 10**9, 2: 30_000, 3: 3_000}
 # An immobile state has 2 to 8 points for each unknown of a mobile one, in a hundred vectors.
@@ -44,12 +47,19 @@ def is_direct(
     return tunes_factorisation or unknowns <= limits[dimension]
 
 
+def direct_limits(in_layers: float) -> Mapping[int, float]:
+    """Return up to how many unknowns to factorise, with this part of the cells in thin layers."""
+    return _FALLBACK_LIMIT if in_layers > _MANY_LAYERS else DIRECT_LIMIT
+
+
 def wants_iterations(settings: FemSettings) -> bool:
     """Return whether the settings ask for an iterative solver, however small the system is."""
     return not is_direct(settings, dimension=2, unknowns=0)
 
 
-def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: bool) -> float:
+def bytes_needed(
+    medium: MeshedMedium, degree: int, unknowns: float, direct: bool, in_layers: float = 0.0
+) -> float:
     """Estimate the peak memory of a solve over all ranks, with factors fitted to measurements."""
     scaled, states = medium.scaled, medium.scaled.case.states
     immobile = sum(state.immobile for state in states)
@@ -57,9 +67,9 @@ def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: boo
     at_rest = share * _BYTES_AT_REST[scaled.dimension] * unknowns
     if scaled.dimension < 3:
         return 6e3 * unknowns + at_rest
-    factorised = unknowns if direct else unknowns / degree**3
+    factorised = unknowns * (1 - in_layers) if direct else unknowns / degree**3
     # The vectors, the rows of the matrices, and the cells with their coefficients.
-    each = 2500 + 160 * (degree + 1) ** 2 + 40_000 / degree**3
+    each = 2500 + 160 * (degree + 1) ** 2 + 40_000 / degree**3 + _BYTES_IN_LAYERS * in_layers
     needed = each * unknowns + 300 * factorised ** (4 / 3)
     return needed * (1 if medium.self_adjoint else 1.4) + at_rest
 
@@ -85,8 +95,8 @@ class MeshUnknowns(MatrixUnknowns):
 
     def may_factorise(self) -> bool:
         """Return True, or raise an error if the factors would not fit in memory."""
-        space, ranks = self.space, self.comm.size
-        needed = bytes_needed(self.medium, space.degree, self.size, direct=True) / ranks
+        space, ranks, in_layers = self.space, self.comm.size, self.space.domain.share_in_layers
+        needed = bytes_needed(self.medium, space.degree, self.size, True, in_layers) / ranks
         subject = "The factorisation of a medium on which iterations converge slowly"
         require_memory(needed, subject, "Lower fem.max_unknowns.", self.comm)
         return True
@@ -112,7 +122,8 @@ class SolverChoice:
                 "This medium's matrices are not symmetric. In fem.petsc_options, "
                 'use pc_type = "lu".'
             )
-        direct = is_direct(scaled.case.fem, scaled.dimension, system.size)
+        limits = direct_limits(system.space.domain.share_in_layers)
+        direct = is_direct(scaled.case.fem, scaled.dimension, system.size, limits)
         return cls(system, direct, given)
 
     @property

@@ -12,7 +12,7 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.algebra.distributed import Distributed, summed_over
 from fpcloak.fem.discretisation.dolfinx_internals import mesh_of
 from fpcloak.fem.discretisation.elements import coordinate_element, lagrange_element
@@ -62,6 +62,18 @@ class MeshDomain:
     def order(self) -> Counts:
         """Return the number that each cell had before the mesh was distributed."""
         return self.mesh.topology.original_cell_index
+
+    @property
+    def in_layers(self) -> Flags:
+        """Return which of this rank's cells are thin layers at the edges or faces of solids."""
+        return self.cells.corner >= 0 if self.scaled.has_solids else np.zeros(len(self.cells), bool)
+
+    @cached_property
+    def share_in_layers(self) -> float:
+        """Return the part of all cells that are ``in_layers``. Collective."""
+        if not self.scaled.has_solids:
+            return 0.0
+        return self.comm.allreduce(int(self.in_layers.sum())) / self.cell_count
 
     def total(self, local: Array) -> Array:
         """Return the sum of an array over all ranks. Collective."""

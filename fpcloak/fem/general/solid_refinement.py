@@ -12,7 +12,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.fem.convergence import LimitReached
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.space import MeshDomain
-from fpcloak.fem.general.curved_cells import GeneralMesh
+from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.general_refinement import GeneralRefinement
 from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_solid import AdaptiveSolid
@@ -65,7 +65,7 @@ class SolidRefinement(GeneralRefinement):
             bare = bare.without_fronts()
         # That is about the error of bare rims. Where they are many, they are short and have less.
         shortness = min(_FEW_RIMS / max(len(bare.rims), 1), 1.0) ** (2 * bare.exponents)
-        usual = 0.2 * (1 - bare.exponents) ** 2 * shortness
+        usual = 0.1 * (1 - bare.exponents) ** 2 * shortness
         for allowed in _PART_FOR_RIMS * self.tolerance * 4.0 ** np.arange(6):
             mesh = bare.deepened(usual, allowed).parted
             if self._fits(len(mesh.graded), self.settings.degree or 3):
@@ -91,22 +91,28 @@ class SolidRefinement(GeneralRefinement):
         return bare.like(self._adaptive).parted.finished(other.scaled)
 
     def levels(self, degree: int) -> Iterator[tuple[MeshDomain, int]]:
-        mesh: GeneralMesh | None = on_root(self.comm, lambda: self._mesh(self.sizing))
-        assert mesh is not None
-        while degree > 2 and not self._fits(len(mesh.cells), degree):
+        first = on_root(self.comm, lambda: self._mesh(self.sizing))
+        count = self._counted(first)
+        while degree > 2 and not (self._fits(count, degree) and self._has_memory(count, degree)):
             degree -= 1
         self._degree = self.settings.degree or degree
-        self._require_room(len(mesh.cells), self._degree)
+        self._require_room(count, self._degree)
+        domain = MeshDomain.distribute(first, self.scaled, self.comm)
         while True:
-            if mesh is not None:
-                domain = MeshDomain.distribute(mesh, self.scaled, self.comm)
             yield domain, self._degree
             mesh, degree, limit = on_root(self.comm, self._next)
             if mesh is None and degree == self._degree:
                 raise LimitReached(limit)
-            self._degree = degree
-            if not self._has_memory(len(mesh.cells) if mesh else domain.cell_count, degree):
-                raise LimitReached("the memory")
+            self._degree, count = degree, self._counted(mesh) if mesh else count
+            if not self._has_memory(count, degree):
+                raise LimitReached("the memory of this machine")
+            if mesh is not None:
+                domain = MeshDomain.distribute(mesh, self.scaled, self.comm)
+
+    def _counted(self, mesh: GeneralMesh) -> int:
+        """Return the number of a new mesh's cells, and note which part of them are layers."""
+        self._in_layers = float(np.mean(mesh.cells.corner != NONE))
+        return len(mesh.cells)
 
     def inspect(self, indicators: Callable[[], Indicators], domain: MeshDomain) -> None:
         found, self._order = indicators(), domain.order

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.fem.algebra.solver_choice import bytes_needed, is_direct
+from fpcloak.fem.algebra.solver_choice import bytes_needed, direct_limits, is_direct
 from fpcloak.fem.convergence import LimitReached
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.space import MeshDomain
@@ -64,6 +64,7 @@ class Refinement(ABC):
         # The mesh's errors over what is allowed: of the density, and the largest of the others.
         self._density_excess = self._excess = math.inf
         self._changes: list[Sequence[Array]] = []  # with each degree on the latest mesh
+        self._in_layers = 0.0  # the part of the latest mesh's cells that are thin layers of solids
         self._layers = 0.0  # the most depths of a layer of switches that one of its cells spans
 
     def pairs[T](self, solve: Callable[[MeshDomain, int, T | None], T]) -> Iterator[tuple[T, T]]:
@@ -213,8 +214,10 @@ class Refinement(ABC):
 
     def _bytes_for_each_rank(self, cells: float, degree: int) -> float:
         unknowns = self._unknowns(cells, degree)
-        direct = is_direct(self.settings, self.scaled.dimension, unknowns)
-        return bytes_needed(self.medium, degree, unknowns, direct) / self.comm.size
+        direct = is_direct(
+            self.settings, self.scaled.dimension, unknowns, direct_limits(self._in_layers)
+        )
+        return bytes_needed(self.medium, degree, unknowns, direct, self._in_layers) / self.comm.size
 
     def _has_memory(self, cells: float, degree: int) -> bool:
         """Return whether a solve would fit in the memory of every rank. Collective."""

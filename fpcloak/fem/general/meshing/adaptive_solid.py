@@ -19,7 +19,7 @@ from fpcloak.model.scaled import ScaledCase
 # With a higher exponent, each degree more than halves the error, and layers do not pay.
 _SINGULAR_BELOW = 0.85
 _MOST_LAYERS = 8
-# Fronts get layers if a cell spans so many of their depths. The innermost then span at most so many.
+# Fronts get layers if a cell spans so many of their depths. The innermost then span so many.
 _SHARP_FRONT, _DEPTHS_PER_CELL = 12.0, 4.0
 
 
@@ -86,6 +86,11 @@ class AdaptiveSolid:
         np.maximum.at(layers, cells.vertices[:, facet_corners(4)], wanted[..., None])
         return layers
 
+    @property
+    def in_layers(self) -> Flags:
+        """Which of the ``graded`` cells are layers."""
+        return np.bincount(self.graded.origin)[self.graded.origin] > 1
+
     @cached_property
     def on_rims(self) -> Flags:
         """Which [cell][corner] of the ``graded`` cells lie on a rim."""
@@ -95,7 +100,8 @@ class AdaptiveSolid:
     def finished(self, scaled: ScaledCase) -> GeneralMesh:
         """Return the curved cells with their layers, cut along membranes."""
         cells = self.graded.curved(self.first.cells)
-        cells = replace(cells, parent=self.graded.origin, tip=np.where(self.on_rims, 0, NONE))
+        corner, tip = (np.where(flags, 0, NONE) for flags in (self.in_layers, self.on_rims))
+        cells = replace(cells, parent=self.graded.origin, corner=corner, tip=tip)
         mesh = connected(cells, self.graded.vertices, scaled)
         return replace(mesh, misplaced=self.first.misplaced)
 
