@@ -54,14 +54,7 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
         return adopted(scaled, settings.mesh)
     if not scaled.case.general.has_solids:
         return ball_mesh(sizing, most_unknowns)
-    medium, field = scaled.case.general, SizeField(sizing, most_unknowns // 100)
-    most_cells, periodic = (
-        int(max(most_unknowns, 20_000) / _UNKNOWNS_PER_CELL),
-        scaled.periodic_axes,
-    )
-    largest = min([0.3, *(scaled.half_sides[list(periodic)] / 2)])
-    of_medium = partial(_at_most, field, largest)
-    sizes = SolidSizes(of_medium, scaled.half_sides, list(periodic), most_cells, np.empty((0, 4)))
+    medium, sizes = scaled.case.general, _sizes(sizing, most_unknowns)
     quadrics = _quadrics(medium)
     flat = _flat_faces(medium, bool(quadrics))
     _require_room(medium, flat, sizes)
@@ -85,6 +78,18 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
             'of their size. The particles need no mesh: use method = "particles".'
         )
     return min(meshes, key=lambda mesh: mesh.misplaced)
+
+
+def _sizes(sizing: Sizing, most_unknowns: int) -> SolidSizes:
+    scaled, field = sizing.scaled, SizeField(sizing, most_unknowns // 100)
+    faces, half, periodic = scaled.case.general.faces, scaled.half_sides, list(scaled.periodic_axes)
+    bounds = np.array([faces.vertices.min(axis=0), faces.vertices.max(axis=0)])
+    bounds += np.outer([-1, 1], np.full(3, faces.sagitta.max()))
+    # A small body needs a few cells across, and so does a short period.
+    largest = min([0.3, np.ptp(bounds, axis=0).max() / 2.5, *(half[periodic] / 2)])
+    most_cells = int(max(most_unknowns, 20_000) / _UNKNOWNS_PER_CELL)
+    of_medium = partial(_at_most, field, largest)
+    return SolidSizes(of_medium, bounds, half, periodic, most_cells, np.empty((0, 4)))
 
 
 def _at_most(field: SizeField, largest: float, points: Array) -> Array:

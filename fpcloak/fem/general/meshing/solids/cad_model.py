@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -27,13 +27,20 @@ class FaceOrigin:
     wall: int = NONE  # the wall that it lies in
 
 
+class _WallMarks(NamedTuple):
+    arcs: list[int]
+    ends: Array  # of the arcs
+    thirds: Array  # points that part each closed arc into three
+    contacts: Array  # where a solid only touches the wall
+
+
 class CadModel:
     """A model holds gmsh's faces by their tags, and remembers where each came from."""
 
     def __init__(self, gmsh: Any) -> None:
         self._gmsh, self._occ = gmsh, gmsh.model.occ
         self.faces: dict[int, FaceOrigin] = {}
-        self._to_cut: list[int] = []
+        self._to_cut: set[int] = set()
         self._points: dict[int, int] = {}
         self._lines: dict[tuple[int, int], int] = {}
 
@@ -51,7 +58,8 @@ class CadModel:
             loops.append(self._occ.addCurveLoop([self._line(*each) for each in ends]))
         tag = self._occ.addPlaneSurface(loops)
         self.faces[tag] = origin
-        self._to_cut += [tag] * is_cut
+        if is_cut:
+            self._to_cut.add(tag)
 
     def _line(self, start: int, end: int) -> int:
         key = min(start, end), max(start, end)
@@ -80,26 +88,38 @@ class CadModel:
             occ.remove([(3, volume)])
             tags = [tag for _, tag in occ.getEntities(2) if tag >= first]
             self.faces |= dict.fromkeys(tags[1:], FaceOrigin()) | {tags[0]: FaceOrigin(number)}
-            self._to_cut += tags
+            self._to_cut.update(tags)
 
-    def cut(self, tools: Sequence[tuple[int, int]] = ()) -> None:
-        """Cut the faces where they meet each other or some ``tools``, whose faces are removed."""
-        entities = [*((2, tag) for tag in self._to_cut), *tools]
-        if len(entities) < 2:
+    def cut(self, tools: Sequence[tuple[int, int]] = (), among: set[int] | None = None) -> None:
+        """Cut the faces where they meet each other or some ``tools``, whose faces are removed.
+
+        It saves time to name the faces ``among`` which are all that can change.
+        """
+        tags = sorted(self._to_cut if among is None else among)
+        if len(entities := [*((2, tag) for tag in tags), *tools]) < 2:
             return
         pieces = self._occ.fragment(entities, [])[1]
-        origins = [self.faces.pop(tag) for tag in self._to_cut]
+        origins = [self.faces.pop(tag) for tag in tags]
         found: dict[int, FaceOrigin] = {}
         for origin, of_face in zip(origins, pieces, strict=False):
             found = {tag: origin for _, tag in of_face} | found
         self.faces |= found
-        self._to_cut = list(found)
+        self._to_cut = self._to_cut.difference(tags).union(found)
         self.remove({tag for each in pieces for kind, tag in each if kind == 2} - found.keys())
 
     def remove(self, tags: set[int]) -> None:
         if tags:
             self._occ.remove([(2, tag) for tag in sorted(tags)], True)
+        self._to_cut -= tags
         self.faces = {tag: origin for tag, origin in self.faces.items() if tag not in tags}
+
+    def remove_outside(self, half_sides: Array) -> None:
+        """Remove the pieces of round solids whose middles are outside the box."""
+        tags = [tag for tag, origin in self.faces.items() if origin.triangle == NONE]
+        middles = np.reshape([self._occ.getCenterOfMass(2, tag) for tag in tags], (-1, 3))
+        self.remove(
+            set(np.compress((np.abs(middles) > 1.001 * half_sides).any(axis=1), tags).tolist())
+        )
 
     def _on_wall(self, wall: int) -> list[int]:
         return [tag for tag, origin in self.faces.items() if origin.wall == wall]
@@ -116,35 +136,44 @@ class CadModel:
             self.cut(copies)
 
     def imprint_points(self, half_sides: Array, axis: int) -> None:
-        """Give the arcs on two periodic walls the same ends, and three ends to a closed one.
+        """Give two periodic walls the same points, and three of them to each closed arc.
 
         OpenCASCADE starts a closed curve anywhere, and gmsh cannot tell which way round it runs.
         """
-        model = self._gmsh.model
+        model, tools, among = self._gmsh.model, [], set()
         self._occ.synchronize()
-        arcs, ends, extra = [], [], []
-        for wall in (2 * axis, 2 * axis + 1):
-            faces = [(2, tag) for tag in self._on_wall(wall)]
-            curves = {tag for _, tag in model.getBoundary(faces, False, False)} if faces else set()
-            arcs.append([tag for tag in sorted(curves) if model.getType(1, tag) != "Line"])
-            spans = [np.linspace(*model.getParametrizationBounds(1, t), 4)[:, 0] for t in arcs[-1]]
-            along = [model.getValue(1, *each) for each in zip(arcs[-1], spans, strict=True)]
-            points = np.reshape(along, (-1, 4, 3))
-            is_closed = np.abs(points[:, 0] - points[:, 3]).max(axis=1) < _SAME_POINT
-            ends.append(points[:, [0, 3]].reshape(-1, 3))
-            extra.append(points[is_closed, 1:3].reshape(-1, 3))
-        tools, wanted = [], np.vstack([*ends, extra[0]])
-        for own, present, sign in zip(arcs, ends, (-1, 1), strict=True):
-            wanted[:, axis] = sign * half_sides[axis]
-            for point in wanted if own else ():
-                if np.abs(present - point).max(axis=1).min() > _SAME_POINT:
-                    feet = np.array([model.getClosestPoint(1, tag, point)[0] for tag in own])
-                    foot = feet[np.linalg.norm(feet - point, axis=1).argmin()]
-                    if np.abs(foot - point).max() < _SAME_POINT:
-                        tools.append((0, self._occ.addPoint(*foot)))
-                        present = np.vstack([present, foot])
+        low, high = walls = [self._marks(2 * axis + k) for k in (0, 1)]
+        wanted = np.vstack([low.ends, high.ends, low.thirds, low.contacts, high.contacts])
+        is_contact = np.arange(len(wanted)) >= len(wanted) - len(low.contacts) - len(high.contacts)
+        for k, marks in enumerate(walls):
+            wanted[:, axis] = (2 * k - 1) * half_sides[axis]
+            present = np.vstack([marks.ends, marks.contacts])
+            for point, is_loose in zip(wanted, is_contact, strict=True):
+                if np.abs(present - point).max(axis=1).min(initial=1) < _SAME_POINT:
+                    continue
+                feet = [(point.copy(), self._on_wall(2 * axis + k))] if is_loose else []
+                for tag in () if is_loose else marks.arcs:
+                    foot = model.getClosestPoint(1, tag, point)[0]
+                    if len(foot) and np.abs(foot - point).max() < _SAME_POINT:
+                        feet.append((foot, model.getAdjacencies(1, tag)[0].tolist()))
+                for foot, faces in feet[:1]:
+                    tools.append((0, self._occ.addPoint(*foot)))
+                    present, among = np.vstack([present, foot]), among.union(faces)
         if tools:
-            self.cut(tools)
+            self.cut(tools, among)
+
+    def _marks(self, wall: int) -> _WallMarks:
+        model, tags = self._gmsh.model, self._on_wall(wall)
+        curves = model.getBoundary([(2, tag) for tag in tags], False, False) if tags else []
+        arcs = sorted({tag for _, tag in curves if model.getType(1, tag) != "Line"})
+        spans = [np.linspace(*model.getParametrizationBounds(1, tag), 4)[:, 0] for tag in arcs]
+        along = [model.getValue(1, *each) for each in zip(arcs, spans, strict=True)]
+        points = np.reshape(along, (-1, 4, 3))
+        is_closed = np.abs(points[:, 0] - points[:, 3]).max(axis=1) < _SAME_POINT
+        inner = [each for tag in tags for each in model.mesh.getEmbedded(2, tag)]
+        contacts = [model.getValue(0, tag, []) for dimension, tag in inner if dimension == 0]
+        found = points[:, [0, 3]], points[is_closed, 1:3], contacts
+        return _WallMarks(arcs, *(np.reshape(each, (-1, 3)) for each in found))
 
     def tie_walls(self, half_sides: Array, axis: int, passable: set[int]) -> None:
         """Have gmsh mesh alike the ``passable`` faces that are opposite each other."""

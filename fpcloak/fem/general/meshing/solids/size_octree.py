@@ -28,6 +28,7 @@ class SolidSizes:
     """These are the medium's own sizes, and ``requests`` for smaller ones: x, y, z and a size."""
 
     of_medium: Callable[[Array], Array]
+    bounds: Array  # [lowest, highest][axis], round the medium
     half_sides: Array
     periodic: list[int]
     most_cells: int
@@ -48,9 +49,10 @@ class SolidSizes:
 
     def hand_to(self, gmsh: Any) -> int:
         """Give gmsh the sizes at the corners of cubes about as large as the cells, as a view."""
-        sizes, counts = self._evaluator(), np.ceil(self.half_sides / 0.125).astype(np.int64)
-        # A margin keeps the walls inside the cubes.
-        origin, sides = -self.half_sides * 1.001, 2.002 * self.half_sides / counts
+        sizes, extents = self._evaluator(), np.ptp(self.bounds, axis=0)
+        counts = np.ceil(4 * extents / extents.max()).astype(np.int64)
+        # A margin keeps the walls, and the bulges of curved faces, inside the cubes.
+        origin, sides = self.bounds[0] - 0.02 * extents, 1.04 * extents / counts
         cubes, leaves = np.indices(counts).reshape(3, -1).T, []
         while len(cubes):
             corners = cubes[:, None] + _CUBE

@@ -32,6 +32,8 @@ from fpcloak.runtime.gmsh_session import node_table
 
 # The zones beside a face are looked up at this distance [L], which OpenCASCADE's errors are below.
 BESIDE = 1.5e-6
+# About so many cells come of each curved triangle, which spans no more than this angle.
+_CELLS_PER_TRIANGLE, _WIDEST = 6, 0.85
 # A cylinder's cap points this way, more or less. No cap is likely to be parallel to it.
 _ANY_WAY = np.sqrt([2.0, 3.0, 7.0])
 # How far along an arc its inner nodes are. The third is its middle.
@@ -83,6 +85,9 @@ class SkinMesher:
         self._row_of_face[list(model.faces)] = count + np.arange(len(model.faces))
         coarse = self._with_sides(coarse)
         model.remove(model.faces.keys() - set(coarse.face.tolist()))
+        # Thin rods and crowds of balls get wider cells, to leave unknowns for a higher degree.
+        crowding = _CELLS_PER_TRIANGLE * (coarse.quadric != NONE).sum() / (sizes.most_cells / 8)
+        angle *= np.clip(crowding**0.5, 1, _WIDEST / angle)
         requests = np.vstack([sizes.requests, *self._requests(coarse, angle)])
         view = replace(sizes, requests=requests).hand_to(gmsh)
         gmsh.model.occ.synchronize()
@@ -127,6 +132,7 @@ class SkinMesher:
         if self._quadrics:
             self._model.add_quadrics(self._quadrics, turn)
             self._model.cut()
+            self._model.remove_outside(sizes.half_sides)
             for axis in sizes.periodic:
                 self._model.imprint_points(sizes.half_sides, axis)
         self._gmsh.model.occ.synchronize()
