@@ -162,7 +162,9 @@ def _attempt(
     untangler = Untangler(BentMesh.onto(skin, quadrics, *straight), skin, quadrics, is_periodic)
     untangler.untangle()
     requests = untangler.requests()
-    misplaced, bent = untangler.give_way(), untangler.mesh
+    # All that reflects is one surface, of which a small piece matters as little as any other.
+    kinds = np.where(medium.reactivities[skin.sides] == 0, NONE, skin.sides)
+    misplaced, bent = untangler.give_way(first_equal_row(np.sort(kinds, axis=1))), untangler.mesh
     beyond = skin.sides.sum(axis=1)[bent.triangle] - bent.zone[:, None]
     beyond[(bent.triangle == NONE) | (beyond == bent.zone[:, None])] = NONE
     mesh = tagged(scaled, bent.points, bent.cells, bent.zone, beyond)

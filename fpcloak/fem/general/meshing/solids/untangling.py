@@ -8,7 +8,7 @@ from fpcloak.fem.general.meshing.solids.curving import BentMesh
 from fpcloak.fem.general.meshing.solids.filling import UnfitPlaces
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
 from fpcloak.fem.general.meshing.solids.relaxation import relaxed
-from fpcloak.fem.general.meshing.solids.skin import SkinMesh
+from fpcloak.fem.general.meshing.solids.skin import SkinMesh, row_among
 from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.geometry.triangle_soup import area_vectors
 
@@ -60,23 +60,28 @@ class Untangler:
         ends = mesh.points[mesh.ends[edges[np.arange(len(edges)), rises.argmax(axis=1)]]]
         return np.c_[ends.mean(axis=1), np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) / 2.5]
 
-    def give_way(self) -> float:
-        """Let the surfaces yield to the cells that are still folded, and return by how much.
+    def give_way(self, surface: Counts) -> float:
+        """Let the skin yield to the cells that are still folded, and return by how much.
 
-        That is the area between the true and the moved edges, over the area of their surface.
+        That is the largest relative change of a ``surface``, to which each triangle belongs: of
+        its area as rims move, and of its place as other edges do.
         """
+        if not len(self._folded):
+            return 0.0
         mesh, skin = self.mesh, self._skin
         before = mesh.of_edges[self._sides]
-        for aim in (0.1, 0.05, 0.03):
+        for aim in (0.03, 0.1, 0.05, 0.03):
             self._relax(self._with_neighbours(self._folded), aim, yielding=self._folded)
         self._straighten()
         is_exact = ~self._freedoms()[len(mesh.points) + self._sides].any(axis=(2, 3))
         moves = np.linalg.norm(mesh.of_edges[self._sides] - before, axis=3).sum(axis=2) * is_exact
         corners = skin.points[skin.triangles]
-        lost = (moves * np.linalg.norm(corners - np.roll(corners, -1, axis=1), axis=2)).sum(axis=1)
-        surface = np.unique(np.sort(skin.sides, axis=1), axis=0, return_inverse=True)[1]
-        areas = np.bincount(surface, np.linalg.norm(area_vectors(corners), axis=1))
-        return float((np.bincount(surface, lost / 3) / areas).max())
+        areas = np.linalg.norm(area_vectors(corners), axis=1)
+        totals = np.bincount(surface, areas)[surface]
+        lengths = np.linalg.norm(corners - np.roll(corners, -1, axis=1), axis=2)
+        is_rim = row_among(skin.arcs, mesh.ends[self._sides.ravel()]).reshape(-1, 3) != NONE
+        swept = moves * np.where(is_rim, lengths, (areas / np.sqrt(totals))[:, None])
+        return float(np.bincount(surface, swept.sum(axis=1) / totals).max())
 
     def _straighten(self) -> None:
         """Take folded cells back towards their straight forms, and any that fold by that."""
