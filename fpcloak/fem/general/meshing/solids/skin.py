@@ -238,10 +238,11 @@ class SkinMesher:
         shows = filled.any(axis=1) & ((sides[:, 0] != sides[:, 1]) | is_behind_wall.any(axis=1))
         shows &= (skin.triangles != np.roll(skin.triangles, 1, axis=1)).all(axis=1)
         triangles = skin.triangles[shows]
-        # A seam within one quadric is no line of the medium.
+        # An arc with one quadric and the same zones on both its sides is only a seam.
         arc = row_among(skin.arcs, half_edges(triangles))
-        surfaces = np.unique(np.c_[arc, np.repeat(skin.quadric[shows], 3)][arc != NONE], axis=0)
-        used = np.bincount(surfaces[:, 0], 1 + (surfaces[:, 1] == NONE), len(skin.arcs)) > 1
+        kinds = np.repeat(np.c_[skin.quadric, sides][shows], 3, axis=0)
+        arc, quadric = np.unique(np.c_[arc, kinds][arc != NONE], axis=0).T[:2]
+        used = np.bincount(arc, 1 + (quadric == NONE), len(skin.arcs)) > 1
         parts = triangles, sides[shows], skin.quadric[shows], skin.face[shows]
         return SkinMesh(skin.points, *parts, skin.arcs[used], skin.on_arcs[used])
 
