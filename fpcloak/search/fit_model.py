@@ -34,6 +34,9 @@ class FitModel:
     ``jump_sets``, whose rows are the ``jump_rows``.
     """
 
+    # The cells on which jumps are solved are no larger, so that they can resolve any free map.
+    largest_cell = math.inf
+
     def __init__(
         self,
         case: Case,

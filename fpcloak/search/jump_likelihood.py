@@ -80,7 +80,8 @@ class JumpLikelihood(LikelihoodPart):
         """Return the propagator of any jumps, on elements that are as fine and suit a point."""
         from fpcloak.fem.propagator.fixed import FixedPropagator  # other fits need not load it
 
-        return FixedPropagator(self.case_at(point), starts, ends, durations, noise, self._finer)
+        fineness = self._finer, self.model.largest_cell
+        return FixedPropagator(self.case_at(point), starts, ends, durations, noise, *fineness)
 
     @cached_property
     def propagator(self) -> "FixedPropagator":

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from fpcloak.search.maps.slopes import map_columns
 from free_maps import (
     LIMITS,
     D,
@@ -27,7 +28,6 @@ from fpcloak.search.data_sets import data_sets
 from fpcloak.search.likelihood import Likelihood
 from fpcloak.search.maps.climb import Climb
 from fpcloak.search.maps.model import MapModel
-from fpcloak.search.maps.slopes import map_columns
 from fpcloak.search.maps.smoothness import STIFF_LENGTH, roughness_matrix
 from fpcloak.search.prediction import Delay
 

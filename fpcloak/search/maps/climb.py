@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.search.jump_likelihood import JumpLikelihood
 from fpcloak.search.least_squares import LeastSquares
 from fpcloak.search.likelihood import Likelihood
 from fpcloak.search.maps.curve_slopes import CurveSlopes
+from fpcloak.search.maps.differences import by_differences, of_arrivals
+from fpcloak.search.maps.jump_slopes import JumpSlopes
 from fpcloak.search.maps.model import MapModel
 from fpcloak.search.maps.parabola import Parabola, ParabolaPart
-from fpcloak.search.maps.slopes import map_columns, of_arrivals, of_jumps
 from fpcloak.search.maps.weights import PenalisedParabola, WeightChoice, is_pressed
 from fpcloak.search.maximum import Maximum, along_a_line
 from fpcloak.search.scores import Scores
@@ -33,6 +35,9 @@ _CORRECTIONS, _MOST_HALVINGS = 4, 4
 # The climb ends with a step of less than so many standard errors for each effective parameter.
 # Errors of the slopes may stop it before that, and up to the second number it then still counts.
 _AT_REST, _NEAR_THE_TOP = 0.1, 0.3
+# The jumps' slopes are found anew once a step is shorter than so many standard errors, if a map has
+# moved by so much since, in ln D or kT.
+_TIME_FOR_SLOPES, _SAME_SLOPES = 1.0, 0.06
 # In ln D or kT. No value moves further in one step.
 _LONGEST_STEP = 1.5
 # The spread of a map's values in which the noise of a curve is measured, before any other is known.
@@ -45,6 +50,7 @@ class Stand:
     """This is where a climb stands, with what it knows there.
 
     ``squares`` weigh the curves, and ``columns`` are the derivatives of the likelihood's ``terms``.
+    Those of the ``jumps`` in the maps may be from an earlier point.
     """
 
     point: Array
@@ -53,6 +59,7 @@ class Stand:
     penalised: PenalisedParabola
     terms: Array
     columns: Array
+    jumps: list[JumpSlopes]
 
     @cached_property
     def sigmas(self) -> float:
@@ -90,6 +97,7 @@ class Climb:
     def __init__(self, model: MapModel, likelihood: Likelihood, comm: "Intracomm") -> None:
         self._model, self._likelihood, self._comm = model, likelihood, comm
         self._held = model.held
+        self._by_differences = any(jumps.ends_at_sinks for jumps in model.jump_sets)
         self._scores = _PenalisedScores(likelihood, model)
 
     def from_point(
@@ -102,7 +110,13 @@ class Climb:
         scores, first, stand = self._scores, math.nan, before
         choice = None if before else WeightChoice(self._model)
         for number in range(_MOST_STEPS):
-            stand = self._stand(point, stand, choice if number < _STEPS_THAT_CHOOSE else None)
+            own = choice if number < _STEPS_THAT_CHOOSE else None
+            if stand and stand.jumps and not self._by_differences:
+                stand = self._stand(point, stand, None, stand.jumps)
+                if stand.sigmas < _TIME_FOR_SLOPES and self._has_left(stand.jumps[0].point, point):
+                    stand = self._stand(point, stand, own, self._jump_slopes(point))
+            else:
+                stand = self._stand(point, stand, own, self._jump_slopes(point))
             first = first if number else stand.sigmas
             if stand.sigmas < _AT_REST:
                 break
@@ -115,6 +129,15 @@ class Climb:
             note(point := better.point)
         assert stand
         return stand, first
+
+    def _jump_slopes(self, point: Array) -> list[JumpSlopes]:
+        parts = self._likelihood.jumps
+        return [JumpSlopes.at(self._model, part, point, self._comm) for part in parts]
+
+    def _has_left(self, earlier: Array, point: Array) -> bool:
+        """Return whether a map has moved too far for the jumps' slopes at an earlier point."""
+        moves = (point[each.part] - earlier[each.part] for each in self._model.maps)
+        return any(np.sqrt(np.mean(move**2)) > _SAME_SLOPES for move in moves)
 
     def _stepped(self, stand: Stand, here: Maximum) -> Maximum:
         """Return a better point along a line, or else along the bend of a narrow ridge."""
@@ -137,13 +160,19 @@ class Climb:
                 remainder = penalised.parabola.remainder(scores.terms_at(point), move)
         return best
 
-    def _stand(self, point: Array, before: Stand | None, choice: WeightChoice | None) -> Stand:
+    def _stand(
+        self,
+        point: Array,
+        before: Stand | None,
+        choice: WeightChoice | None,
+        jumps: list[JumpSlopes],
+    ) -> Stand:
         """Expand ln L about a point. With a ``choice``, the weights and the noise may change."""
         model, likelihood = self._model, self._likelihood
         self._scores.squares = squares = before.squares if before else likelihood.least_squares()
-        terms, columns = self._scores.terms_at(point), self._columns(point)
+        terms, columns = self._scores.terms_at(point), self._columns(point, jumps)
         extra = sum(len(each.free) for each in squares)
-        parts = self._of_rows(point, terms, np.pad(columns, [(0, 0), (0, extra)]))
+        parts = self._of_rows(point, terms, np.pad(columns, [(0, 0), (0, extra)]), jumps)
         wide = np.array([each.weight_for(_WIDE_SPREAD) for each in model.maps])
         every, linear, measured = np.eye(len(point) + extra), [], []
         for part, own in zip(likelihood.measured, squares, strict=True):
@@ -168,23 +197,30 @@ class Climb:
         )
         weights = choice.updated(penalised) if choice else before and before.weights
         assert weights is not None
-        return Stand(point, weights, measured, penalised, terms, columns)
+        return Stand(point, weights, measured, penalised, terms, columns, jumps)
 
-    def _columns(self, point: Array) -> Array:
+    def _columns(self, point: Array, jumps: list[JumpSlopes]) -> Array:
         """Return the derivatives [term][coordinate] of all terms."""
         model, parts = self._model, self._likelihood.parts
         of_keys = self._scores.columns(point, range(len(model.keys)))
+        known = dict(zip(self._likelihood.jumps, jumps, strict=True))
         of_maps = [
-            np.vstack([map_columns(part, point, each, self._comm) for part in parts])
-            for each in model.maps
+            known[part].columns
+            if isinstance(part, JumpLikelihood)
+            else np.hstack([by_differences(part, point, each) for each in model.maps])
+            for part in parts
         ]
-        return np.hstack([of_keys, *of_maps])
+        return np.hstack([of_keys, np.vstack(of_maps)])
 
-    def _of_rows(self, point: Array, terms: Array, columns: Array) -> list[ParabolaPart]:
+    def _of_rows(
+        self, point: Array, terms: Array, columns: Array, jumps: list[JumpSlopes]
+    ) -> list[ParabolaPart]:
         """Return the parts of each set of jumps and of the arrivals."""
         model, counts = self._model, self._model.data.counts
-        pairs = zip(self._likelihood.jumps, model.jump_rows, strict=True)
-        parts = [of_jumps(part, model, point, columns[rows]) for part, rows in pairs]
+        each = zip(jumps, self._likelihood.jumps, model.jump_rows, strict=True)
+        parts = [
+            own.part(model, part, point, columns[rows], self._comm) for own, part, rows in each
+        ]
         if len(counts):
             parts.append(of_arrivals(terms[: len(counts)], columns[: len(counts)], counts))
         return parts

@@ -54,6 +54,7 @@ class FreeMap:
             axis in case.box.repeating_axes and side > 0.999 * case.box.sides[axis]
             for axis, side in enumerate(sides)
         ]
+        self.spacing = float(grid.pixel.min())
         self._layout = grid.values.shape, grid.pixel / sides.max(), wraps
         self.roughness = self._without_gaps(roughness_matrix(*self._layout))
         self.stiffnesses, self.modes = np.linalg.eigh(self.roughness)

@@ -41,6 +41,7 @@ class MapModel(FitModel):
             first = len(self.keys) + sum(each.size for each in self.maps)
             self.maps.append(FreeMap(unknowns, unknown, first))
         self._check_maps()
+        self.largest_cell = 2 * min(each.spacing for each in self.maps)
         self.given_weights = _given_weights(roughness, of_maps)
         self.guess = np.concatenate([self.guess, *(each.guess for each in self.maps)])
         self.lower = np.concatenate([self.lower, *(np.full(m.size, m.low) for m in self.maps)])

@@ -150,6 +150,7 @@ class MapSearch(FitSearch):
         if not self.model.jump_sets:
             return
         model, own = self.model.with_scales(stand.point)
+        model.largest_cell = self.model.largest_cell
         fitted = [*fitted_keys, *range(count, len(own))]
         slopes = [stand.columns[:, m.part].sum(axis=1) for m in self.model.maps if m.is_logarithmic]
         of_scales = np.reshape(slopes, (-1, len(stand.columns))).T

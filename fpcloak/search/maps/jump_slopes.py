@@ -1,0 +1,108 @@
+"""Give jumps their part in a fit with free maps, with whole particles in each fold.
+
+Each jump's own slopes are dear, and serve only as weights. So they are kept for a while, and the
+gradient of their sum comes from the adjoint at every point.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.runtime.mpi import on_root
+from fpcloak.search.block_sums import SHORTEST_BLOCK, block_sums
+from fpcloak.search.jump_likelihood import JumpLikelihood
+from fpcloak.search.maps.differences import by_differences
+from fpcloak.search.maps.free_map import FreeMap
+from fpcloak.search.maps.model import MapModel
+from fpcloak.search.maps.parabola import FOLDS, ParabolaPart, part_of
+from fpcloak.search.ranks import parallel_map
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+# A longer track than this part of all jumps is held out in blocks.
+_LONGEST_BLOCK = 1 / (8 * FOLDS)
+# The change of ln D over which the curvature of ln L is measured, and the least that it counts for.
+_CHANGE_OF_LEVEL, _LEAST_CURVATURE = -0.05, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class JumpSlopes:
+    """These are the derivatives ``columns`` [jump][map coordinate] of some jumps at a ``point``.
+
+    The curvature of ln L is a ``share`` of what their squares suggest. That is below 1 if the jumps
+    have longer tails than the model's.
+    """
+
+    point: Array
+    columns: Array
+    share: float
+
+    @classmethod
+    def at(cls, model: MapModel, part: JumpLikelihood, point: Array, comm: "Intracomm") -> Self:
+        """Return the slopes at a point. Collective."""
+        if part.jumps.ends_at_sinks:
+            columns = np.hstack([by_differences(part, point, each) for each in model.maps])
+        else:
+            of_maps = parallel_map(comm, lambda each: _scores(part, point, each), model.maps)
+            columns = part.shares(point)[:, None] * np.hstack(of_maps)
+        move = np.zeros(len(point))
+        for each in (each for each in model.maps if each.is_logarithmic):
+            move[each.part] = _CHANGE_OF_LEVEL
+        changes, share = columns @ move[len(model.keys) :], 1.0
+        here, *beside = part.terms([point, point + move, point - move])
+        if changes.any() and not any(terms is None for terms in (here, *beside)):
+            curvature = 2 * np.sum(here) - np.sum(beside)
+            share = float(np.clip(curvature / (changes @ changes), _LEAST_CURVATURE, 1))
+        return cls(point, columns, share)
+
+    def part(
+        self, model: MapModel, part: JumpLikelihood, point: Array, slopes: Array, comm: "Intracomm"
+    ) -> ParabolaPart:
+        """Return the jumps' part at a point, given ``slopes`` in all coordinates. Collective.
+
+        Their gradient scatters as the sums over short blocks do, since jumps may be tied together.
+        """
+        jumps, of_maps = part.jumps, slice(len(model.keys), len(point))
+        folds = _folds(jumps.blocks(max(int(_LONGEST_BLOCK * len(jumps)), SHORTEST_BLOCK)))
+        found = part_of(slopes, folds, folds)
+        gradients, sums = found.gradients, block_sums(jumps.blocks(SHORTEST_BLOCK), slopes)
+        if not jumps.ends_at_sinks:
+            shares = part.shares(point)
+            exact = on_root(comm, lambda: _gradient(model, part, point, shares))
+            lacking = exact - gradients[:, of_maps].sum(axis=0)
+            gradients[:, of_maps] += np.outer(folds.mean(axis=1), lacking)
+        if model.are_linked(jumps):
+            variance = sums.T @ sums
+        else:  # one factor is measured far better than a whole matrix
+            excess = np.sum(sums[:, of_maps] ** 2) / (np.sum(self.columns**2) or 1)
+            variance = max(excess, 1) * found.variance
+        return ParabolaPart(gradients, self.share * found.informations, variance)
+
+
+def _scores(part: JumpLikelihood, point: Array, free: FreeMap) -> Array:
+    splines, changes = free.basis(part.case_at(point))
+    return part.law_at(point).scores(splines, free.path)[0 if free.is_logarithmic else 1] @ changes
+
+
+def _gradient(model: MapModel, part: JumpLikelihood, point: Array, shares: Array) -> Array:
+    """Return the gradient of the jumps' ln L in the coordinates of all maps."""
+    case, law, found = part.case_at(point), part.law_at(point), []
+    for free in model.maps:
+        splines, changes = free.basis(case)
+        places, of_diffusivity, of_potential = law.gradient(shares, free.path)
+        own = of_diffusivity if free.is_logarithmic else of_potential
+        found.append(own @ splines(places) @ changes)
+    return np.concatenate(found)
+
+
+def _folds(groups: Counts) -> Array:
+    """Return for each fold whether a row is in it. The rows of one group stay together."""
+    sizes = np.bincount(groups)
+    fold, filled = np.zeros(len(sizes), int), np.zeros(FOLDS)
+    for group in np.argsort(-sizes, kind="stable"):
+        fold[group] = filled.argmin()
+        filled[fold[group]] += sizes[group]
+    return 1.0 * (fold[groups] == np.arange(FOLDS)[:, None])
