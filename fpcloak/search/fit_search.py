@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 # A finer mesh confirms a fit if it changes ln L by less than this, and moves the maximum by less
 # than this many standard errors.
-_SAME_LIKELIHOOD, SAME_PLACE = 0.1, 0.2
+_SAME_LIKELIHOOD, _SAME_PLACE = 0.1, 0.2
 # After a move of more standard errors, the mesh was in the wrong place rather than too coarse.
 _FAR, _MOST_MOVES = 5.0, 4
 FINEST = {1: 4, 2: 3, 3: 1}
@@ -76,7 +76,7 @@ class Confirmed:
         Many measured values or jumps change ln L even by an error of the model that moves no key.
         """
         is_same = abs(self.change) < _SAME_LIKELIHOOD or bool(self.squares) or self.has_jumps
-        return is_same and self.sigmas < SAME_PLACE
+        return is_same and self.sigmas < _SAME_PLACE
 
 
 class _Examined(NamedTuple):
@@ -283,7 +283,7 @@ class FitSearch:
         ]
         if not is_widened:
             warnings += fit_warnings.of_the_errors(model.keys, shape, model.slopes(point), test)
-        is_confirmed = found.sigmas < SAME_PLACE and all(part.confirmed for part in parts)
+        is_confirmed = found.sigmas < _SAME_PLACE and all(part.confirmed for part in parts)
         return estimates.as_fields() | {
             "case": model.fitted_case(point),
             "log_likelihood": self.log_likelihood(found),

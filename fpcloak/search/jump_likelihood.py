@@ -57,6 +57,7 @@ class JumpLikelihood(LikelihoodPart):
             self.needs_a_solve[number] &= not _is_of_the_source(unknown.path)
             self.needs_a_solve[number] |= unknown.key == jumps.noise_key
         self._case = with_a_uniform_source(model.case)
+        self._latest_law: tuple[bytes | None, Any] = None, None
         self._solved: dict[bytes, _Solved | Exception] = {}
 
     def of_others(self, jumps: JumpSet, near: Array) -> "JumpLikelihood":
@@ -94,8 +95,13 @@ class JumpLikelihood(LikelihoodPart):
 
     def law_at(self, point: Array) -> Any:
         """Return the ``JumpLaw`` at a point, or raise why there is none. It is not collective."""
-        case = self._case._nearby(self._changes(point))
-        return self.propagator.at(case, self.model.noise_at(point, self.jumps))
+        if self._latest_law[0] != point.tobytes():  # a gradient often follows the same solve
+            case, noise = (
+                self._case._nearby(self._changes(point)),
+                self.model.noise_at(point, self.jumps),
+            )
+            self._latest_law = point.tobytes(), self.propagator.at(case, noise)
+        return self._latest_law[1]
 
     def _first_solve(self, point: Array) -> tuple[Any, Case]:
         return self.propagator, self.case_at(point)

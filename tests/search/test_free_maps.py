@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-from fpcloak.search.maps.slopes import map_columns
 from free_maps import (
     LIMITS,
     D,
@@ -227,14 +226,15 @@ def test_held_out_gains_are_those_of_fits_without_each_fold(wavy_tracks):
     likelihood = Likelihood(model, (), model.guess, 0, MPI.COMM_SELF)
     stand = Climb(model, likelihood, MPI.COMM_SELF).from_point(model.guess, None, lambda _: None)[0]
     (part,), (free,), weight = likelihood.jumps, model.maps, 30.0
-    slopes = map_columns(part, stand.point, free, MPI.COMM_SELF)
-    moves = 1e-4 * np.eye(4)
-    above, below = (np.array(part.terms(list(stand.point + s * moves))) for s in (1, -1))
-    assert np.abs(slopes - (above - below).T / 2e-4).max() < 0.02 * np.abs(slopes).max()
+    (slopes,), moves = stand.jumps, 1e-4 * np.eye(4)
+    above, below = (np.array(part.terms(list(slopes.point + s * moves))) for s in (1, -1))
+    assert np.linalg.norm(slopes.columns - (above - below).T / 2e-4) < 0.02 * np.linalg.norm(
+        slopes.columns
+    )
 
     def cost(point):
         value = weight * point @ free.roughness @ point - part.terms([point])[0].sum()
-        pull = map_columns(part, point, free, MPI.COMM_SELF).sum(axis=0)
+        pull = slopes.moved(model, part, point, MPI.COMM_SELF).sum(axis=0)
         return value, 2 * weight * free.roughness @ point - pull
 
     best = minimize(cost, stand.point, jac=True, method="L-BFGS-B", tol=1e-7).x

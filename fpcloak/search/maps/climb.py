@@ -27,7 +27,7 @@ from fpcloak.search.scores import Scores
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_MOST_STEPS, _STEPS_THAT_CHOOSE = 60, 20
+_MOST_STEPS, _STEPS_THAT_CHOOSE, _LONGEST_PATH = 60, 30, 6
 # A curve's variance is kept unless it would change by this factor, so that the climb comes to rest.
 _SAME_VARIANCE = 1.3
 # A step along a bend is corrected so many times, and halved so many times.
@@ -50,7 +50,8 @@ class Stand:
     """This is where a climb stands, with what it knows there.
 
     ``squares`` weigh the curves, and ``columns`` are the derivatives of the likelihood's ``terms``.
-    Those of the ``jumps`` in the maps may be from an earlier point.
+    Those of the ``jumps`` in the maps may be from an earlier point. The parabolas of the ``path``
+    since then correct the curvature for the next step.
     """
 
     point: Array
@@ -60,11 +61,16 @@ class Stand:
     terms: Array
     columns: Array
     jumps: list[JumpSlopes]
+    path: tuple[Parabola, ...] = ()
+
+    @cached_property
+    def newton(self) -> PenalisedParabola:
+        return self.penalised.corrected(self.path)
 
     @cached_property
     def sigmas(self) -> float:
         """The length of a further step, in standard errors for each effective parameter."""
-        return self.in_sigmas(self.penalised.step(self.weights)[2])
+        return self.in_sigmas(self.newton.step(self.weights)[2])
 
     @property
     def is_top(self) -> bool:
@@ -105,20 +111,21 @@ class Climb:
     ) -> tuple[Stand, float]:
         """Return the top, and how far the first step was to go, in standard errors.
 
-        After an earlier climb the weights stay as they were ``before``.
+        After a climb ``before``, its weights stay, and it is enough to come near the top.
         """
         scores, first, stand = self._scores, math.nan, before
         choice = None if before else WeightChoice(self._model)
         for number in range(_MOST_STEPS):
             own = choice if number < _STEPS_THAT_CHOOSE else None
             if stand and stand.jumps and not self._by_differences:
-                stand = self._stand(point, stand, None, stand.jumps)
+                path = (*stand.path, stand.penalised.parabola)[-_LONGEST_PATH:] if number else ()
+                stand = replace(self._stand(point, stand, None, stand.jumps), path=path)
                 if stand.sigmas < _TIME_FOR_SLOPES and self._has_left(stand.jumps[0].point, point):
                     stand = self._stand(point, stand, own, self._jump_slopes(point))
             else:
                 stand = self._stand(point, stand, own, self._jump_slopes(point))
             first = first if number else stand.sigmas
-            if stand.sigmas < _AT_REST:
+            if stand.sigmas < (_NEAR_THE_TOP if before else _AT_REST):
                 break
             scores.squares, scores.weights = stand.squares, stand.weights
             here = Maximum(point, scores.totals([point])[0])
@@ -141,7 +148,7 @@ class Climb:
 
     def _stepped(self, stand: Stand, here: Maximum) -> Maximum:
         """Return a better point along a line, or else along the bend of a narrow ridge."""
-        scores, size, penalised = self._scores, len(here.point), stand.penalised
+        scores, size, penalised = self._scores, len(here.point), stand.newton
         step, slope, gain = penalised.step(stand.weights)
         share = min(1, _LONGEST_STEP / (np.abs(step[len(self._model.keys) : size]).max() or 1))
         best = along_a_line(scores, here, share * step[:size], share * slope)
@@ -172,7 +179,7 @@ class Climb:
         self._scores.squares = squares = before.squares if before else likelihood.least_squares()
         terms, columns = self._scores.terms_at(point), self._columns(point, jumps)
         extra = sum(len(each.free) for each in squares)
-        parts = self._of_rows(point, terms, np.pad(columns, [(0, 0), (0, extra)]), jumps)
+        parts = self._of_rows(terms, np.pad(columns, [(0, 0), (0, extra)]), jumps)
         wide = np.array([each.weight_for(_WIDE_SPREAD) for each in model.maps])
         every, linear, measured = np.eye(len(point) + extra), [], []
         for part, own in zip(likelihood.measured, squares, strict=True):
@@ -205,22 +212,18 @@ class Climb:
         of_keys = self._scores.columns(point, range(len(model.keys)))
         known = dict(zip(self._likelihood.jumps, jumps, strict=True))
         of_maps = [
-            known[part].columns
+            known[part].moved(model, part, point, self._comm)
             if isinstance(part, JumpLikelihood)
             else np.hstack([by_differences(part, point, each) for each in model.maps])
             for part in parts
         ]
         return np.hstack([of_keys, np.vstack(of_maps)])
 
-    def _of_rows(
-        self, point: Array, terms: Array, columns: Array, jumps: list[JumpSlopes]
-    ) -> list[ParabolaPart]:
+    def _of_rows(self, terms: Array, columns: Array, jumps: list[JumpSlopes]) -> list[ParabolaPart]:
         """Return the parts of each set of jumps and of the arrivals."""
         model, counts = self._model, self._model.data.counts
-        each = zip(jumps, self._likelihood.jumps, model.jump_rows, strict=True)
-        parts = [
-            own.part(model, part, point, columns[rows], self._comm) for own, part, rows in each
-        ]
+        each = zip(jumps, model.jump_sets, model.jump_rows, strict=True)
+        parts = [slopes.part(model, own, columns[rows]) for slopes, own, rows in each]
         if len(counts):
             parts.append(of_arrivals(terms[: len(counts)], columns[: len(counts)], counts))
         return parts

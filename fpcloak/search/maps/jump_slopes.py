@@ -13,6 +13,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.runtime.mpi import on_root
 from fpcloak.search.block_sums import SHORTEST_BLOCK, block_sums
 from fpcloak.search.jump_likelihood import JumpLikelihood
+from fpcloak.search.jumps import JumpSet
 from fpcloak.search.maps.differences import by_differences
 from fpcloak.search.maps.free_map import FreeMap
 from fpcloak.search.maps.model import MapModel
@@ -58,28 +59,33 @@ class JumpSlopes:
             share = float(np.clip(curvature / (changes @ changes), _LEAST_CURVATURE, 1))
         return cls(point, columns, share)
 
-    def part(
-        self, model: MapModel, part: JumpLikelihood, point: Array, slopes: Array, comm: "Intracomm"
-    ) -> ParabolaPart:
-        """Return the jumps' part at a point, given ``slopes`` in all coordinates. Collective.
+    def moved(
+        self, model: MapModel, part: JumpLikelihood, point: Array, comm: "Intracomm"
+    ) -> Array:
+        """Return the columns, shifted so that they sum to the gradient at a point. Collective."""
+        if part.jumps.ends_at_sinks:
+            return self.columns
+        shares = part.shares(point)
+        exact = on_root(comm, lambda: _gradient(model, part, point, shares))
+        return self.columns + (exact - self.columns.sum(axis=0)) / len(self.columns)
+
+    def part(self, model: MapModel, jumps: JumpSet, slopes: Array) -> ParabolaPart:
+        """Return the jumps' part of a parabola, given their ``slopes`` in all its coordinates.
 
         Their gradient scatters as the sums over short blocks do, since jumps may be tied together.
         """
-        jumps, of_maps = part.jumps, slice(len(model.keys), len(point))
+        of_maps = slice(len(model.keys), len(model.guess))
         folds = _folds(jumps.blocks(max(int(_LONGEST_BLOCK * len(jumps)), SHORTEST_BLOCK)))
-        found = part_of(slopes, folds, folds)
-        gradients, sums = found.gradients, block_sums(jumps.blocks(SHORTEST_BLOCK), slopes)
-        if not jumps.ends_at_sinks:
-            shares = part.shares(point)
-            exact = on_root(comm, lambda: _gradient(model, part, point, shares))
-            lacking = exact - gradients[:, of_maps].sum(axis=0)
-            gradients[:, of_maps] += np.outer(folds.mean(axis=1), lacking)
+        found, sums = (
+            part_of(slopes, folds, folds),
+            block_sums(jumps.blocks(SHORTEST_BLOCK), slopes),
+        )
         if model.are_linked(jumps):
             variance = sums.T @ sums
         else:  # one factor is measured far better than a whole matrix
-            excess = np.sum(sums[:, of_maps] ** 2) / (np.sum(self.columns**2) or 1)
+            excess = np.sum(sums[:, of_maps] ** 2) / (np.sum(slopes[:, of_maps] ** 2) or 1)
             variance = max(excess, 1) * found.variance
-        return ParabolaPart(gradients, self.share * found.informations, variance)
+        return ParabolaPart(found.gradients, self.share * found.informations, variance)
 
 
 def _scores(part: JumpLikelihood, point: Array, free: FreeMap) -> Array:

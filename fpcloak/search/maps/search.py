@@ -10,7 +10,7 @@ from fpcloak.arrays import Array
 from fpcloak.search import fit_warnings
 from fpcloak.search.arrival_findings import arrival_findings
 from fpcloak.search.findings import Findings
-from fpcloak.search.fit_search import FINEST, SAME_PLACE, Confirmed, FitSearch
+from fpcloak.search.fit_search import FINEST, Confirmed, FitSearch
 from fpcloak.search.jump_findings import jump_findings
 from fpcloak.search.jump_likelihood import JumpLikelihood
 from fpcloak.search.maps.climb import Climb, Stand
@@ -25,6 +25,10 @@ from fpcloak.search.scores import total_of
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+# A finer mesh confirms a fit if it moves it by less than so many standard errors, for each
+# effective parameter. The climb then goes on, on that mesh.
+_SAME_MAP = 0.5
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConfirmedMaps(Confirmed):
@@ -34,7 +38,7 @@ class ConfirmedMaps(Confirmed):
 
     @property
     def is_settled(self) -> bool:
-        return self.sigmas < SAME_PLACE
+        return self.sigmas < _SAME_MAP
 
 
 class MapSearch(FitSearch):
@@ -150,12 +154,14 @@ class MapSearch(FitSearch):
         if not self.model.jump_sets:
             return
         model, own = self.model.with_scales(stand.point)
-        model.largest_cell = self.model.largest_cell
         fitted = [*fitted_keys, *range(count, len(own))]
         slopes = [stand.columns[:, m.part].sum(axis=1) for m in self.model.maps if m.is_logarithmic]
         of_scales = np.reshape(slopes, (-1, len(stand.columns))).T
         columns = np.hstack([stand.columns[:, :count], of_scales])
         absorbed = stand.columns @ stand.penalised.absorbed(stand.weights)
-        for jumps, rows in zip(model.jump_sets, model.jump_rows, strict=True):
-            part = JumpLikelihood(model, self._of_case, own, found.finer, comm, jumps)
+        known = self._likelihood(found.near, found.finer, [], comm).jumps
+        for jumps, rows, same in zip(model.jump_sets, model.jump_rows, known, strict=True):
+            # Longer lags need no finer elements than the first ones.
+            part = JumpLikelihood(model, self._of_case, own, 0, comm, jumps)
+            part.propagator = same.propagator
             yield jump_findings(part, own, comm, columns[rows], fitted, absorbed[rows])

@@ -3,8 +3,11 @@
 What is maximised is ln L − Σ weight·roughness, with one weight for each map.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -97,6 +100,18 @@ class PenalisedParabola:
         whole[self.free] = step * (1 + 1e-12)  # so that clipping lands exactly on a limit
         slope = float(gradient @ step)
         return whole, slope, slope - float(step @ curvature @ step) / 2
+
+    def corrected(self, earlier: Sequence[Parabola]) -> Self:
+        """Return it with a curvature that explains the gradients of ``earlier`` ones, by BFGS."""
+        found, path = copy(self), [*earlier, self.parabola]
+        for before, after in pairwise(path):
+            step = (after.point - before.point)[self.free]
+            change = (before.gradients - after.gradients).sum(axis=0)[self.free]
+            expected = found.information @ step
+            if step @ change > 1e-3 * (step @ expected) > 0:
+                found.information = found.information + np.outer(change, change) / (step @ change)
+                found.information -= np.outer(expected, expected) / (step @ expected)
+        return found
 
     def effective_counts(self, weights: Array) -> Array:
         """Return how much of a parameter the data determine in each coordinate."""
