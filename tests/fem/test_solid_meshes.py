@@ -1,6 +1,7 @@
 """The first mesh of solids: its volumes and areas against closed forms, its tags, its refusals."""
 
-from math import cos, pi
+from dataclasses import replace
+from math import cos, pi, sin
 
 import bodies
 import numpy as np
@@ -11,6 +12,7 @@ import fpcloak as fp
 from fpcloak.errors import UnfitMesh
 from fpcloak.fem.discretisation.elements import quadrature
 from fpcloak.fem.general.meshing import solid_mesh
+from fpcloak.fem.general.meshing.solids.curving import BentMesh
 from fpcloak.fem.general.meshing.solids.untangling import Untangler
 from fpcloak.fem.meshes.simplices import barycentric, facet_corners, facing_pairs
 from fpcloak.model.fields.tensors import determinants
@@ -28,6 +30,11 @@ def ball_volume(*radii):
 def single_precision_cube(**keys):
     corners = (0.5 * bodies.CUBE @ bodies.TURN.T).astype(np.float32).astype(float)
     return fp.Surface(vertices=corners, faces=bodies.TRIANGLES, outside=True, **keys)
+
+
+def ball_with_window(angle):
+    cell = fp.Disc(ORIGIN, 0.4, outside=True, name="b", **WALL)
+    return [cell, fp.Disc(bodies.TURN[0] * 0.4, 0.8 * sin(angle / 2), within="b", name="a", **SINK)]
 
 
 def assert_sound(mesh, scaled):
@@ -65,13 +72,7 @@ SHAPES = {
         ],
         {"volume": pi * 1.2 * 0.3**2 / 12},
     ),
-    "tiny window": (
-        [
-            fp.Disc(ORIGIN, 0.4, outside=True, name="b", **WALL),
-            fp.Disc(bodies.TURN[0] * 0.4, 0.8 * np.sin(0.001), within="b", name="a", **SINK),
-        ],
-        {"area": 2 * pi * 0.16 * (1 - cos(0.002))},
-    ),
+    "window": (ball_with_window(0.2), {"area": 2 * pi * 0.16 * (1 - cos(0.2))}),
     "window in single precision": (
         [
             single_precision_cube(name="b", **WALL),
@@ -92,6 +93,7 @@ SHAPES = {
     ),
 }
 HARD_SHAPES = {
+    "tiny window": (ball_with_window(0.002), {"area": 2 * pi * 0.16 * (1 - cos(0.002))}),
     "crossed cylinders": (
         [
             fp.Cylinder([-0.4, 0, 0], [0.4, 0, 0], 0.15, name="b", **WALL),
@@ -145,7 +147,19 @@ def test_cells_would_fold_without_untangling(monkeypatch):
     monkeypatch.setattr(Untangler, "untangle", lambda self: None)
     monkeypatch.setattr(Untangler, "give_way", lambda self, surface: 0.0)
     with pytest.raises(AssertionError):
-        assert_sound(*meshed(case_of(HARD_SHAPES["touching balls"][0])))
+        assert_sound(*meshed(case_of(HARD_SHAPES["needle"][0])))
+
+
+def test_a_rim_that_is_left_straight_is_noticed(monkeypatch):
+    onto = BentMesh.onto
+
+    def without_arcs(skin, *others):
+        return onto(replace(skin, arcs=skin.arcs[:0], on_arcs=skin.on_arcs[:0]), *others)
+
+    monkeypatch.setattr(BentMesh, "onto", without_arcs)
+    monkeypatch.setattr(solid_mesh, "_TRIES", solid_mesh._TRIES[:1])
+    with pytest.raises(fp.ComputationError, match="miss the rim"):
+        meshed(case_of(SHAPES["window"][0]))
 
 
 def test_a_cube_of_many_triangles_is_meshed_as_six_faces():
@@ -246,7 +260,7 @@ def test_the_users_tetrahedra_are_adopted_with_their_groups(tmp_path):
     with pytest.raises(fp.InputError, match=r"fem\.mesh .*bar\.msh: its cells do not follow"):
         meshed(case_of([*groups, stray], size=2.0, fem=settings))
     with pytest.raises(fp.InputError, match="not meant to fill the box"):
-        meshed(case_of([], size=2.0, fem=settings))
+        meshed(case_of([stray], size=2.0, fem=settings))
 
 
 def test_gmsh_is_stopped_when_it_takes_too_long():

@@ -12,13 +12,14 @@ from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.meshing.ball_mesh import ball_mesh
 from fpcloak.fem.general.meshing.feature_sizes import SizeField
 from fpcloak.fem.general.meshing.solids.curving import BentMesh
+from fpcloak.fem.general.meshing.solids.fidelity import require_same_faces, require_true_rims
 from fpcloak.fem.general.meshing.solids.filling import UnfitPlaces, filled
 from fpcloak.fem.general.meshing.solids.flat_faces import FlatFaces
 from fpcloak.fem.general.meshing.solids.own_mesh import adopted
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
 from fpcloak.fem.general.meshing.solids.size_octree import SolidSizes
 from fpcloak.fem.general.meshing.solids.skin import SkinMesher
-from fpcloak.fem.general.meshing.solids.tagging import require_same_faces, tagged
+from fpcloak.fem.general.meshing.solids.tagging import tagged
 from fpcloak.fem.general.meshing.solids.untangling import Untangler
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.model.fields.scalars import place
@@ -75,7 +76,7 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
         raise ComputationError(
             f"The solids could not be meshed: {reason}. Where the surfaces of two [[region]] "
             "tables or a wall only graze each other, make them overlap or part by at least 1e-3 "
-            'of their size. The particles need no mesh: use method = "particles".'
+            "of their size. The particles need no mesh, so simulate still works."
         )
     return min(meshes, key=lambda mesh: mesh.misplaced)
 
@@ -160,6 +161,8 @@ def _attempt(
     offsets = np.abs(np.abs(skin.points[skin.triangles].mean(axis=1)) - half)
     is_periodic = (offsets[:, sizes.periodic] < 1e-9).any(axis=1)
     untangler = Untangler(BentMesh.onto(skin, quadrics, *straight), skin, quadrics, is_periodic)
+    if quadrics:
+        require_true_rims(medium, untangler.mesh, skin, quadrics)
     untangler.untangle()
     requests = untangler.requests()
     # All that reflects is one surface, of which a small piece matters as little as any other.
@@ -168,5 +171,5 @@ def _attempt(
     beyond = skin.sides.sum(axis=1)[bent.triangle] - bent.zone[:, None]
     beyond[(bent.triangle == NONE) | (beyond == bent.zone[:, None])] = NONE
     mesh = tagged(scaled, bent.points, bent.cells, bent.zone, beyond)
-    require_same_faces(medium, mesh, 0.08 if quadrics else 1e-5)
+    require_same_faces(medium, mesh.cells, 0.08 if quadrics else 1e-5)
     return GeneralMesh(replace(mesh.cells, bulges=bent.bulges()), mesh.glued, misplaced), requests

@@ -7,7 +7,8 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError, UnfitMesh
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.meshing.solids.curving import FACETS
-from fpcloak.fem.general.meshing.solids.tagging import require_same_faces, tagged
+from fpcloak.fem.general.meshing.solids.fidelity import require_same_faces
+from fpcloak.fem.general.meshing.solids.tagging import tagged
 from fpcloak.fem.meshes.simplices import facets_of, facing_pairs
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.fields.tensors import determinants
@@ -31,7 +32,7 @@ def adopted(scaled: ScaledCase, path: str) -> GeneralMesh:
             raise UnfitMesh("all its cells lie in holes")
         beyond = _zones_beyond(medium, points, cells, zone)
         mesh = tagged(scaled, points, cells[kept], zone[kept], beyond[kept])
-        require_same_faces(medium, mesh, 1e-6)
+        require_same_faces(medium, mesh.cells, 1e-6)
     except UnfitMesh as error:
         remedy = ". Make each [[region]] a group of the mesh" * ("do not follow" in str(error))
         raise InputError(f"fem.mesh {path}: {error}{remedy}.") from error

@@ -97,25 +97,3 @@ def _require_distinct_edges(ends: Array, numbers: Counts, half_sides: Array) -> 
             "a cell spans half the periodic box. Refine it",
             np.c_[ends[wrong].mean(axis=1), np.linalg.norm(steps[wrong], axis=1) / 3],
         )
-
-
-def require_same_faces(medium: GeneralMedium, mesh: GeneralMesh, leeway: float) -> None:
-    """Refuse a mesh whose area between some two zones is not that of the medium's faces.
-
-    They may differ by the part ``leeway``, and by what the rims of curved faces leave open.
-    """
-    cells, faces, count = mesh.cells, medium.faces, len(medium.zones)
-    cell, facet = np.nonzero(cells.beyond != NONE)
-    facets = cells.offsets[cell[:, None], FACETS[facet]]
-    triangle, side = np.nonzero(faces.filled & faces.acts[:, None])
-    ours = cells.zone[cell] * count + cells.beyond[cell, facet]
-    theirs = faces.sides[triangle, side] * count + faces.sides[triangle, 1 - side]
-    pairs, number = np.unique(np.r_[ours, theirs], return_inverse=True)
-    areas = np.r_[np.linalg.norm(area_vectors(facets), axis=1), -faces.areas[triangle]]
-    misses, totals = np.abs(np.bincount(number, areas)), np.bincount(number, np.abs(areas))
-    sagitta = faces.sagitta.max(initial=0)
-    if (
-        wrong := misses > leeway * totals + 2 * sagitta * (totals**0.5 + 5 * sagitta) + 1e-10
-    ).any():
-        one, other = (medium.zones[zone].name for zone in divmod(pairs[wrong][0], count))
-        raise UnfitMesh(f"its cells do not follow the surface between '{one}' and '{other}'")
