@@ -12,6 +12,7 @@ All but the last take the default settings. Run it alone.
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from measure import in_fresh_process
@@ -70,15 +71,16 @@ def drawn():
 
 
 def arrays():
-    for name, (case, exact) in bodies.arrays().items():
-        fem, seconds = solved(case, fp.transport)
+    for name in bodies.ARRAYS:
+        case, exact = bodies.array(name)
+        fem, seconds = solved(case, partial(fp.transport, method="solve"))
         error = abs(fem.diffusivity[0, 0] / exact - 1)
         report(name, fem, seconds, error, 1e-3, error / fem.error_estimate)
 
 
 def ranks(unknowns=500_000):
     """The size and the degree are fixed, so that both runs make the same two solves."""
-    size = 0.105 * (500_000 / unknowns) ** (1 / 3)
+    size = 0.078 * (500_000 / unknowns) ** (1 / 3)
     changes = {"fem.mesh_size": size, "fem.degree": 4, "fem.max_unknowns": 3 * unknowns}
     changes["fem.tolerance"] = 2e-3
     tables, times = bodies.ball_with_a_cap().to_dict(), []

@@ -167,31 +167,25 @@ def errors_against(fem, exact):
     return error, ratios
 
 
-def arrays():
-    """Periodic arrays of obstacles, and the effective diffusivity of each along x."""
+ARRAYS = ("rods", "square bars", "balls across the walls", "slow bars in membranes")
+
+
+def array(name):
+    """A periodic array, and its effective diffusivity along x: by Rayleigh's series, or from 2D."""
 
     def periodic(dimension, *regions):
         walls = dict.fromkeys(WALLS[: 2 * dimension], "periodic")
         return fp.Case(box=closed_box(1.0, dimension, **walls), regions=regions, form="fick")
 
-    def in_2d(region):
-        case = periodic(2, region).updated({"fem.tolerance": 1e-6})
-        return fp.transport(case).fem.diffusivity[0, 0]
-
-    hole, share = {"boundary": "reflecting"}, np.pi * 0.25**2
-    # Rayleigh's series give the conductivity, which is the porosity times the diffusivity.
-    of_rods = (1 - 2 * share / (1 + share - 0.305827 * share**4)) / (1 - share)
-    share = 4 / 3 * np.pi * 0.25**3
-    of_balls = (1 - 3 * share / (2 + share - 0.3938 * share ** (10 / 3))) / (1 - share)
-    rod = fp.Cylinder([0.4, 0.1, -1], [0.4, 0.1, 1], 0.25, **hole)
-    bar = fp.Cuboid([0.1, 0.35, 0], [0.5, 0.5, 2], **hole)
-    # The smaller ball is hidden in the larger, which the periodic walls cut into eight.
-    balls = fp.Disc([0.45, 0.4, 0.5], 0.25, **hole), fp.Disc([0.45, 0.4, 0.4], 0.1, **hole)
-    slow = fp.Cuboid([0, 0, 0], [0.5, 0.5, 2], diffusivity=0.1, membrane=3.0)
-    square = fp.Rectangle([0, 0], [0.5, 0.5], diffusivity=0.1, membrane=3.0)
-    return {
-        "rods": (periodic(3, rod), of_rods),
-        "square bars": (periodic(3, bar), in_2d(fp.Rectangle([0, 0], [0.5, 0.5], **hole))),
-        "balls across the walls": (periodic(3, *balls), of_balls),
-        "slow bars in membranes": (periodic(3, slow), in_2d(square)),
-    }
+    own = {"diffusivity": 0.1, "membrane": 3.0} if "slow" in name else {"boundary": "reflecting"}
+    # The series give the conductivity, which is the porosity times the diffusivity.
+    if name == "rods":
+        rod, share = fp.Cylinder([0.4, 0.1, -1], [0.4, 0.1, 1], 0.25, **own), np.pi * 0.25**2
+        return periodic(3, rod), (1 - 2 * share / (1 + share - 0.305827 * share**4)) / (1 - share)
+    if name == "balls across the walls":
+        ball, share = fp.Disc([0.45, 0.4, 0.5], 0.25, **own), 4 / 3 * np.pi * 0.25**3
+        conductivity = 1 - 3 * share / (2 + share - 0.3938 * share ** (10 / 3))
+        return periodic(3, ball), conductivity / (1 - share)
+    square = periodic(2, fp.Rectangle([0, 0], [0.5, 0.5], **own)).updated({"fem.tolerance": 1e-6})
+    exact = fp.transport(square, method="solve").fem.diffusivity[0, 0]
+    return periodic(3, fp.Cuboid([0.1, 0.35, 0], [0.5, 0.5, 2], **own)), exact
