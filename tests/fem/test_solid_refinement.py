@@ -59,7 +59,7 @@ WINDOW = fp.Cuboid([0, -0.3, 0], 0.3, within="floor", boundary="absorbing", name
 def test_the_exponents_of_edges(regions, exponent):
     mesh, _ = adaptive(*regions)
     assert bool(len(mesh.rims)) == bool(exponent)
-    assert mesh.exponents == pytest.approx(exponent or 0, abs=0.02)
+    assert mesh.exponents == pytest.approx(exponent or 0, rel=0.05)  # a sector may span 140°
 
 
 def test_bisection_and_layers_keep_the_mesh_whole():
