@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from fpcloak.model.boundaries_met import sinks_to_show
 from fpcloak.model.case import Case
 from fpcloak.report import experiment_tables, wording
 from fpcloak.report import result_tables as tables
-from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_warnings import warnings_before_a_run
 from fpcloak.report.case_wording import experiment_notes, mass_noun, title
 from fpcloak.report.change_wording import change_sentences

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+from fpcloak.model.boundaries_met import never_met
 from fpcloak.model.box import WALLS, Boundary
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
@@ -13,7 +14,6 @@ from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.identity import named_tables
 from fpcloak.model.maps.map import NOTES, Map
 from fpcloak.model.reservoir import Reservoir
-from fpcloak.report.boundaries_met import never_met
 from fpcloak.report.change_wording import change_titles, terms_of
 
 _BULKY = ("values", "points", "outline", NOTES)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.model.boundaries_met import never_met, touches_the_medium
 from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.general.parts import is_only_a_probe, region_key, region_name
 from fpcloak.model.probes import Probe, probes_of
-from fpcloak.report.boundaries_met import never_met, touches_the_medium
 from fpcloak.report.change_wording import has_moving_bounds
 from fpcloak.report.cut import Cut
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import ParticleSolution, Passages
+from fpcloak.model.boundaries_met import sinks_to_show
 from fpcloak.report import style
-from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_wording import has_amounts
 from fpcloak.report.plots import Panel, Plot
 from fpcloak.report.time_axes import is_wide, mark_stages

@@ -7,8 +7,8 @@ from fpcloak.comparison.quality import Quality, noise_floor
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
+from fpcloak.model.boundaries_met import sinks_to_show
 from fpcloak.model.case import SMALL_FRACTION
-from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_wording import counted, has_cloak
 from fpcloak.report.contents import Table
 from fpcloak.report.digits import counted_fraction, estimated, measured

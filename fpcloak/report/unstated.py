@@ -3,12 +3,12 @@
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.model.boundaries_met import may_miss_boundaries, never_met
 from fpcloak.model.box import Box, UnstatedWall
 from fpcloak.model.case import Case
 from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.mesh_groups import EXTERIOR
-from fpcloak.report.boundaries_met import may_miss_boundaries, never_met
 from fpcloak.report.change_wording import variants_of
 
 _NO_CLOAK, _NO_FORM = "The case states no cloak", "The case states no dynamics.form"

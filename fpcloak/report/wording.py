@@ -2,9 +2,9 @@
 
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.boundaries_met import sinks_to_show
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
-from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_wording import has_cloak, mass_noun, plain_name
 from fpcloak.report.digits import estimated, told_apart
 from fpcloak.report.image_wording import grid_lines
@@ -123,6 +123,8 @@ def _power(agreement: Agreement, case: Case, amount: float) -> str:
         return "But so few particles could hardly have shown any difference."
     if agreement.compared and not case.sinks:
         del sizes[absorbed]
+    if "bottom" in case.sinks and "bottom" not in sinks_to_show(case):
+        del sizes["a bin of Π"]
     differences = ", or of ".join(f"{size:.2g} in {what}" for what, size in sizes.items() if size)
     return f"A difference of {differences} would have shown nine times in ten." * bool(differences)
 

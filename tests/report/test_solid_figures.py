@@ -7,9 +7,9 @@ from matplotlib.colors import to_rgb
 
 import fpcloak as fp
 from fpcloak.model.answers.solutions import DensityField
+from fpcloak.model.boundaries_met import sinks_to_show
 from fpcloak.report import style
 from fpcloak.report.body_figures import BodyPicture
-from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_report import case_report
 from fpcloak.report.case_warnings import case_warnings
 from fpcloak.report.case_wording import key_rows
@@ -144,6 +144,16 @@ def test_a_body_that_the_box_cuts_open_unasked_is_warned_of(dimension):
     assert "region.cell" in warning and 'box.left = "periodic"' in warning
     assert "box.bottom" not in warning
     assert warnings(0.1) == warnings(0.2, left="periodic", right="periodic") == []
+
+
+def test_a_wall_that_the_body_does_not_touch_is_no_concentration_of_a_permeability():
+    def permeability(*holes):
+        rim = fp.Disc([0, 0], 0.4, outside=True, boundary={"concentration": 3}, name="rim")
+        return fp.solve(fp.Case(regions=[rim, *holes])).fem.permeation["rim"].permeability
+
+    core = fp.Disc([0, 0], 0.1, boundary={"concentration": 1})
+    assert permeability(core) == pytest.approx(1 / (0.4 * np.log(4)), rel=1e-4)
+    assert permeability(fp.Disc([0, 0], 0.1, decay=5)) is None
 
 
 def test_a_file_s_extent_and_volume_are_said_in_the_case_s_units(tmp_path):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fpcloak.model.boundaries_met import never_met
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case import Case
 
@@ -69,9 +70,10 @@ def permeation_at(
     holes cover of it, as the face of a porous sample does.
     """
     box, boundaries = case.box, case.sinks[: len(case.sinks) - case.decays]
-    levels = {case.scaled_concentration(name) for name in boundaries}
+    missed = never_met(case, list(boundaries))  # such as the default bottom, below a body
+    levels = {case.scaled_concentration(name) for name in boundaries if name not in missed}
     area = _area_of_wall(box, sink) if sink in box.walls else area
-    if len(levels) != 2 or not area > 0:
+    if len(levels) != 2 or sink in missed or not area > 0:
         return Permeation(flux, time_lag, None)
     per_difference = abs(flux) / area / (max(levels) - min(levels))
     return Permeation(flux, time_lag, per_difference * box.length_scale)
