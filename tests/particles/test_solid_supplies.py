@@ -31,6 +31,14 @@ def test_a_thin_turned_body_is_filled_evenly_with_few_misses():
     assert is_even(own[:, 2] / 0.8 + 0.5) and is_even(radii**2) and not is_even(radii)
 
 
+def test_a_density_in_a_thin_body_has_few_misses_too():
+    rod = fp.Cylinder([-0.4, -0.3, 0], [0.4, 0.3, 0], 0.01, **CELL)
+    starts = Starts(ScaledCase.of(case_of(rod, source=fp.Source(density="0.8*x + 0.6*y + 0.5"))))
+    assert starts.proposals(np.random.default_rng(0), 2000)[2].mean() > 0.02
+    along = starts(0, 3000)[0] @ [0.8, 0.6, 0] + 0.5
+    assert is_even(along**2) and not is_even(along)
+
+
 def test_a_source_covers_a_small_part_of_a_wall_or_a_hole():
     pipe = fp.Cylinder([0.1, -1, 0], [0.1, 1, 0], 0.002, **CELL)
     points = Starts(ScaledCase.of(case_of(pipe)))(0, 3000)[0]
@@ -96,3 +104,29 @@ def test_a_skin_stops_short_of_a_thin_plate():
     (supply,) = general_supplies(ScaledCase.of(case))
     depths, aside = 0.5 - supply.points[:, 1], np.abs(supply.points[:, ::2]).max(axis=1)
     assert depths[aside < 0.149].max() < 0.0025 and depths[aside > 0.2].min() > 0.01
+
+
+@pytest.mark.slow
+def test_a_turned_pipe_fills_from_its_end_as_a_line_does():
+    pipe = fp.Cylinder(TURN @ [0, 0, -0.4], TURN @ [0, 0, 0.4], 0.1, **CELL)
+    inlet = fp.Cuboid(TURN @ [0, 0, -0.4], [0.3, 0.3, 0.1], ROTATION, **HELD)
+    case = case_of(inlet, pipe, times=[0.01, 0.03], particles=fp.ParticleSettings(count=10_000))
+    particles = fp.simulate(case).particles
+    exact = np.pi * 0.1**2 * 2 * np.sqrt(np.array(case.times) / np.pi)
+    taken, errors = -particles.absorbed_by_wall["inlet"], particles.absorbed_by_wall_stderr["inlet"]
+    assert (np.abs(taken - exact) < 4 * errors).all()
+    assert (np.abs(taken - 1.15 * exact) > 4 * errors).all()
+
+
+@pytest.mark.slow
+def test_particles_find_the_diffusivity_along_and_between_rods_that_cross_the_walls():
+    walls = dict.fromkeys(["bottom", "top"], "periodic")
+    rod = fp.Cylinder([0.4, 0.1, -1], [0.4, 0.1, 1], 0.4, boundary="reflecting")
+    settings = fp.ParticleSettings(count=20_000)
+    case = fp.Case(box=fp.Box(dimension=3, **walls), regions=[rod], particles=settings)
+    found, share = fp.transport(case, method="simulate").particles, np.pi * 0.4**2
+    rayleigh = (1 - 2 * share / (1 + share - 0.305827 * share**4)) / (1 - share)
+    values, errors = np.diag(found.diffusivity), np.diag(found.diffusivity_stderr)
+    assert (np.abs(values - [rayleigh, rayleigh, 1]) < 4 * errors).all()
+    assert (1 - values[:2] > 4 * errors[:2]).all()
+    assert found.porosity == pytest.approx(1 - share, abs=4 * found.porosity_stderr)

@@ -89,7 +89,8 @@ def _arranged(given: tuple[_ByValue, ...], half_sides: tuple[float, ...]) -> Sol
     rounds = sum(isinstance(shape, Round | Rod) for shape in shapes)
     surfaces = triangulated_together(shapes, FINENESS if rounds <= 64 else FINENESS // 2)
     faults = []
-    for snap in _SNAPS:
+    # Ellipsoids share no faces that rounding could part, and the finest cuts fail least often.
+    for snap in sorted(_SNAPS) if all(isinstance(s, Round) for s in shapes[:-1]) else _SNAPS:
         try:
             return _with_snap(shapes, surfaces, np.array(half_sides), snap)
         except Unresolved as fault:

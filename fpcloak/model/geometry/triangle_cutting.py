@@ -91,7 +91,7 @@ def _meet(boxes: Array, others: Array) -> Flags:
     )
 
 
-def _overlapping(boxes: Array, others: Array) -> Counts:
+def overlapping(boxes: Array, others: Array) -> Counts:
     """Return the indices of each pair of boxes that overlap, as [pair][box, other]."""
     axes = np.argsort(np.ptp(boxes.mean(axis=1), axis=0))[1:]  # the tree knows only two
     first, second = (shapely.box(*each[:, :, axes].reshape(-1, 4).T) for each in (boxes, others))
@@ -111,7 +111,7 @@ def _near_pairs(corners: Array, surface: Counts, snap: float) -> Counts:
     for fewer, more in np.argwhere(np.triu(_meet(wholes[:, None], wholes), 1)):
         one = members[fewer][_meet(boxes[members[fewer]], wholes[more])]
         if len(one) and len(other := members[more][_meet(boxes[members[more]], around(one))]):
-            pairs = _overlapping(boxes[other], boxes[one])
+            pairs = overlapping(boxes[other], boxes[one])
             found.append(np.column_stack([one[pairs[:, 1]], other[pairs[:, 0]]]))
     return np.vstack(found)
 
@@ -170,7 +170,7 @@ def _crossings(ends: Array, surfaces: Counts, snap: float) -> Array:
     kind = first_equal_row(np.sort(surfaces, axis=1))
     if not kind.any():
         return np.empty((0, 3))
-    one, other = _overlapping(*[_boxes(ends, snap)] * 2).T
+    one, other = overlapping(*[_boxes(ends, snap)] * 2).T
     one, other = one[kind[one] < kind[other]], other[kind[one] < kind[other]]
     first, second = (ends[each, 1] - ends[each, 0] for each in (one, other))
     lengths = np.linalg.norm([first, second], axis=2)
@@ -190,7 +190,7 @@ def _split(vertices: Array, segments: Counts, face: Counts, points: Counts, snap
     segments, face = np.sort(segments[is_long], axis=1), face[is_long]
     distinct, same = np.unique(segments @ [len(vertices), 1], return_inverse=True)
     segments = np.column_stack(np.divmod(distinct, len(vertices)))
-    line, point = _overlapping(
+    line, point = overlapping(
         _boxes(vertices[segments], 2 * snap), _boxes(vertices[points, None], 0)
     ).T
     point, start = points[point], vertices[segments[line, 0]]
@@ -245,7 +245,7 @@ def distances_along(starts: Array, rays: Array, corners: Array, least: Array) ->
         near = np.flatnonzero(
             _meet(boxes, np.array([own[chosen, 0].min(0), own[chosen, 1].max(0)]))
         )
-        ray, triangle = _overlapping(own[chosen], boxes[near]).T
+        ray, triangle = overlapping(own[chosen], boxes[near]).T
         ray, triangle = chosen[ray], near[triangle]
         offsets = corners[triangle] - starts[ray, None]
         turns = np.cross(offsets, np.roll(offsets, -1, axis=1))

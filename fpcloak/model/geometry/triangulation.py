@@ -146,9 +146,12 @@ def _on_the_sphere(
     near = [pair for pair in near if pair not in continued]
     for _ in range(_MOST_HALVINGS if near else 0):
         coarse = np.zeros(len(faces), dtype=bool)
+        sizes = (
+            np.linalg.norm(points[faces] - points[faces[:, [1, 2, 0]]], axis=2).max(axis=1) / 1.5
+        )
         for own, other in near:
             placed = own.centre + own.radii.max() * points @ frame.T
-            coarse |= _too_coarse(points[faces], _distances(other, placed)[faces], own, other, step)
+            coarse |= _too_coarse(sizes, _distances(other, placed)[faces.T], own, other, step)
         if not coarse.any():
             break
         edges = np.unique(np.sort(half_edges(faces[coarse]), axis=1), axis=0)
@@ -175,15 +178,17 @@ def _is_continued_by(ball: Round, other: Shape) -> bool:
     return bool(np.abs(across).max() < _SAME and -_SAME < along[0] < other.length + _SAME)
 
 
-def _too_coarse(corners: Array, distances: Array, own: Round, other: Shape, step: float) -> Flags:
-    """Return which triangles of the unit sphere stray too far from it for this neighbour."""
-    sizes = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1) / 1.5
+def _too_coarse(sizes: Array, distances: Array, own: Round, other: Shape, step: float) -> Flags:
+    """Return which triangles of the unit sphere stray too far from it for this neighbour.
+
+    ``distances`` [corner][triangle] are those from the neighbour.
+    """
     radius = own.radii.max()
-    is_beside = distances.min(axis=1) < sizes * radius
+    is_beside = distances.min(axis=0) < sizes * radius
     coarse = is_beside & (sizes > 1.5 * step * math.sqrt(_reach(other) / radius))
     if isinstance(other, Triangulated):
         return coarse
-    grazes = distances.max(axis=1) < radius * sizes**2 * 2
+    grazes = distances.max(axis=0) < radius * sizes**2 * 2
     return coarse | (grazes & (sizes > 1.3 * step / 2**_HALVINGS_WHERE_GRAZING))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.geometry.triangle_cutting import overlapping
 from fpcloak.model.geometry.triangle_soup import dot
 
 # Boxes are halved until this share of them is in the zones, or there would be too many.
@@ -39,6 +40,18 @@ def covering_boxes(medium: GeneralMedium, zones: Sequence[int]) -> Array:
         inner_volume += len(clear) * 8 * half.prod()
         centres, triangle = centres[crossed], triangle[meets]
     return np.vstack([*inner, np.stack([centres - half, centres + half], axis=1)])
+
+
+def closer_cover(medium: GeneralMedium, boxes: Array, ceilings: Array) -> tuple[Array, Array]:
+    """Return what these boxes have in common with those that cover the source, and its ceilings."""
+    cover = covering_boxes(medium, medium.start_zones)
+    own, other = overlapping(boxes, cover).T
+    low, high = (
+        np.maximum(boxes[own, 0], cover[other, 0]),
+        np.minimum(boxes[own, 1], cover[other, 1]),
+    )
+    has_volume = (low < high).all(axis=1)
+    return np.stack([low, high], axis=1)[has_volume], ceilings[own[has_volume]]
 
 
 def _may_meet(corners: Array, half: Array) -> Flags:

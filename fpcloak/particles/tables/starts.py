@@ -8,7 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.source_curve import points_on_curve, points_on_wall, spread_on_curve
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.tables.solid_cover import covering_boxes
+from fpcloak.particles.tables.solid_cover import closer_cover, covering_boxes
 
 
 class Starts:
@@ -47,6 +47,8 @@ class Starts:
             peaked = medium.density_scale < medium.start_density(medium.start_probes).max()
             margin = 1e-3 * (medium.density_scale if peaked else values.max())
             self._ceilings = values.max(axis=1) + np.ptp(values, axis=1) + margin
+            if medium.has_solids:
+                self._boxes, self._ceilings = closer_cover(medium, self._boxes, self._ceilings)
         sides = np.ptp(self._boxes, axis=1)
         weights = self._ceilings * np.where(sides > 0, sides, 1).prod(axis=1)
         # With a symmetry, points are also kept by the volume that they stand for in the body.
