@@ -1,11 +1,13 @@
 """The cases that a case is set against: itself without its cloak, and its plain box."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case import Case
 from fpcloak.model.changes.states_and_stages import Stage, gives_a_reservoir
@@ -63,14 +65,25 @@ def plain_box(case: Case, settings: FemSettings) -> Case | None:
     that is the source, or the holes that it lies on or that are reservoirs. A region that one of
     those lies within stays as a bare shape.
     """
+    if any(region.outside and region.name != EXTERIOR for region in case.regions):
+        # The outside of a body is its walls, unless a later region had made room for the source.
+        with suppress(InputError):
+            if plain := _plain_box(case, settings, keeps_body=True):
+                plain.check_source()
+            return plain
+    return _plain_box(case, settings, keeps_body=False)
+
+
+def _plain_box(case: Case, settings: FemSettings, keeps_body: bool) -> Case | None:
     source, emptied = case.source, dict.fromkeys(CONTENTS)
     supplies = [name for name in case.reservoirs if name not in WALLS]
     holes = [*supplies, *([source.curve] if source.curve else [])]
     kept: dict[int, Region] = {}
     for index, region in enumerate(case.regions):
+        is_body = keeps_body and region.outside and region.boundary is not None
         if (name := region_name(index, region)) == source.region:
             kept[index] = replace(region, **emptied, name=name)
-        elif name in holes or (name == EXTERIOR and holes):
+        elif name in holes or ((name == EXTERIOR or is_body) and holes):
             boundary = region.boundary if name in supplies else "reflecting"
             kept[index] = replace(region, boundary=boundary, name=name)
         elif image := _only_labels(region.diffusivity, holes, supplies, case.box):

@@ -125,6 +125,15 @@ def test_derived_cases_keep_the_regions_that_others_lie_within():
     assert names_at(Question(sample, "x").closed, [[0.05, 0], [-0.05, 0]]) == ["rock", "medium"]
 
 
+def test_the_plain_box_of_a_fed_body_is_that_body_if_the_source_fits_it():
+    inlet = fp.Disc([0.4, 0], 0.1, within="cell", boundary={"concentration": 1}, name="inlet")
+    case = fp.Case(regions=[fp.Disc([0, 0], 0.4, **CELL), inlet])
+    assert names_at(plain_box(case, case.fem), [[0, 0.45]]) == ["cell"]
+    bulge = fp.Disc([0, 0.4], 0.08, diffusivity=1.0)
+    case = replace(case, regions=[*case.regions, bulge], source=fp.Source("point", [0, 0.45]))
+    assert names_at(plain_box(case, case.fem), [[0, 0.45]]) == ["medium"]
+
+
 def test_a_case_without_these_keys_is_stored_as_before():
     table = fp.Case(regions=[fp.Disc([0, 0], 0.1, boundary=1.0)]).to_dict()["region"][0]
     assert table.keys() == {"shape", "centre", "radius", "boundary"}

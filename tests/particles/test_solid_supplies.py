@@ -3,12 +3,16 @@
 import numpy as np
 import pytest
 from bodies import ROTATION, TURN, ball
+from mpi4py import MPI
 from scipy import stats
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.transport_question import Question
 from fpcloak.particles.tables.skins import general_supplies, sink_areas
 from fpcloak.particles.tables.starts import Starts
+from fpcloak.particles.transport.measure import measure_transport
+from fpcloak.runtime.progress import silent
 
 ORIGIN, HELD = [0, 0, 0], {"boundary": {"concentration": 1.0}, "name": "inlet"}
 CELL = {"outside": True, "boundary": "reflecting", "name": "cell"}
@@ -111,9 +115,9 @@ def test_a_turned_pipe_fills_from_its_end_as_a_line_does():
     pipe = fp.Cylinder(TURN @ [0, 0, -0.4], TURN @ [0, 0, 0.4], 0.1, **CELL)
     inlet = fp.Cuboid(TURN @ [0, 0, -0.4], [0.3, 0.3, 0.1], ROTATION, **HELD)
     case = case_of(inlet, pipe, times=[0.01, 0.03], particles=fp.ParticleSettings(count=10_000))
-    particles = fp.simulate(case).particles
+    particles = fp.simulate(case.updated({"fem.tolerance": 0.1})).particles
     exact = np.pi * 0.1**2 * 2 * np.sqrt(np.array(case.times) / np.pi)
-    taken, errors = -particles.absorbed_by_wall["inlet"], particles.absorbed_by_wall_stderr["inlet"]
+    taken, errors = -particles.absorbed_by_wall["inlet"], particles.absorbed_stderr["inlet"]
     assert (np.abs(taken - exact) < 4 * errors).all()
     assert (np.abs(taken - 1.15 * exact) > 4 * errors).all()
 
@@ -124,7 +128,8 @@ def test_particles_find_the_diffusivity_along_and_between_rods_that_cross_the_wa
     rod = fp.Cylinder([0.4, 0.1, -1], [0.4, 0.1, 1], 0.4, boundary="reflecting")
     settings = fp.ParticleSettings(count=20_000)
     case = fp.Case(box=fp.Box(dimension=3, **walls), regions=[rod], particles=settings)
-    found, share = fp.transport(case, method="simulate").particles, np.pi * 0.4**2
+    found = measure_transport(Question(case, None), MPI.COMM_SELF, 1, silent)[0]
+    share = np.pi * 0.4**2
     rayleigh = (1 - 2 * share / (1 + share - 0.305827 * share**4)) / (1 - share)
     values, errors = np.diag(found.diffusivity), np.diag(found.diffusivity_stderr)
     assert (np.abs(values - [rayleigh, rayleigh, 1]) < 4 * errors).all()
