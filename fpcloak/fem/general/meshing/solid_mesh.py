@@ -12,7 +12,7 @@ from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.meshing.ball_mesh import ball_mesh
 from fpcloak.fem.general.meshing.feature_sizes import SizeField
 from fpcloak.fem.general.meshing.solids.curving import BentMesh
-from fpcloak.fem.general.meshing.solids.fidelity import require_same_faces, require_true_rims
+from fpcloak.fem.general.meshing.solids.fidelity import require_same_faces, require_true_zones
 from fpcloak.fem.general.meshing.solids.filling import UnfitPlaces, filled
 from fpcloak.fem.general.meshing.solids.flat_faces import FlatFaces
 from fpcloak.fem.general.meshing.solids.own_mesh import adopted
@@ -162,7 +162,7 @@ def _attempt(
     is_periodic = (offsets[:, sizes.periodic] < 1e-9).any(axis=1)
     untangler = Untangler(BentMesh.onto(skin, quadrics, *straight), skin, quadrics, is_periodic)
     if quadrics:
-        require_true_rims(medium, untangler.mesh, skin, quadrics)
+        require_true_zones(medium, untangler.mesh, skin, quadrics)
     untangler.untangle()
     requests = untangler.requests()
     # All that reflects is one surface, of which a small piece matters as little as any other.
@@ -171,5 +171,5 @@ def _attempt(
     beyond = skin.sides.sum(axis=1)[bent.triangle] - bent.zone[:, None]
     beyond[(bent.triangle == NONE) | (beyond == bent.zone[:, None])] = NONE
     mesh = tagged(scaled, bent.points, bent.cells, bent.zone, beyond)
-    require_same_faces(medium, mesh.cells, 0.08 if quadrics else 1e-5)
+    require_same_faces(medium, mesh.cells, bool(quadrics))
     return GeneralMesh(replace(mesh.cells, bulges=bent.bulges()), mesh.glued, misplaced), requests

@@ -32,7 +32,7 @@ def adopted(scaled: ScaledCase, path: str) -> GeneralMesh:
             raise UnfitMesh("all its cells lie in holes")
         beyond = _zones_beyond(medium, points, cells, zone)
         mesh = tagged(scaled, points, cells[kept], zone[kept], beyond[kept])
-        require_same_faces(medium, mesh.cells, 1e-6)
+        require_same_faces(medium, mesh.cells, has_quadrics=False)
     except UnfitMesh as error:
         remedy = ". Make each [[region]] a group of the mesh" * ("do not follow" in str(error))
         raise InputError(f"fem.mesh {path}: {error}{remedy}.") from error
