@@ -75,7 +75,8 @@ def plain_box(case: Case, settings: FemSettings) -> Case | None:
 
 
 def _plain_box(case: Case, settings: FemSettings, keeps_body: bool) -> Case | None:
-    source, emptied = case.source, dict.fromkeys(CONTENTS)
+    source = case.source
+    emptied: dict[str, Any] = dict.fromkeys(CONTENTS)
     supplies = [name for name in case.reservoirs if name not in WALLS]
     holes = [*supplies, *([source.curve] if source.curve else [])]
     kept: dict[int, Region] = {}

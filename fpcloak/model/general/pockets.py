@@ -85,8 +85,8 @@ class Pockets:
             ends = [edges.on_side(np.arange(len(edges)), side, middles) for side in range(2)]
             laps, zones = np.sign(ends[0] - ends[1]).astype(np.int64), medium.sides
         elif medium.has_solids:
-            laps = np.round(medium.faces.normals) * (medium.faces.seam >= 0)[:, None]
-            laps, zones = laps.astype(np.int64), medium.sides
+            outward = np.round(medium.faces.normals).astype(np.int64)
+            laps, zones = outward * (medium.faces.seam >= 0)[:, None], medium.sides
         else:  # each wall lists the background beside it, which goes on through a periodic one
             periodic = np.isin(walls // 2, medium.box.periodic_axes)
             laps = np.zeros((len(faces), 3), dtype=np.int64)

@@ -101,7 +101,7 @@ def _arranged(given: tuple[_ByValue, ...], half_sides: tuple[float, ...]) -> Sol
 def _precedence(shapes: list[Shape]) -> Counts:
     """Return the shapes in the order in which they stand for each other. The box is the last."""
     ranks = [0 if isinstance(s, Sheet) else 1 if isinstance(s, Polyhedron) else 2 for s in shapes]
-    return np.lexsort([-np.arange(len(shapes)), [*ranks[:-1], 3]])
+    return np.lexsort([-np.arange(len(shapes)), np.r_[ranks[:-1], 3]])
 
 
 def _with_snap(

@@ -47,12 +47,12 @@ def triangulated_together(shapes: Sequence[Shape], fineness: int = FINENESS) -> 
     pairs = np.argwhere(np.triu(is_near))
     alike = pairs[np.array([_are_alike(shapes[one], shapes[other]) for one, other in pairs], bool)]
     family = linked_parts(len(shapes), *alike.T)
-    found = {}
+    found: dict[int, Triangulation] = {}
     for members in (np.flatnonzero(family == each).tolist() for each in range(family.max() + 1)):
         near = [
             (shapes[member], shapes[other])
             for member in members
-            for other in np.flatnonzero(is_near[member] & (family != family[member]))
+            for other in np.flatnonzero(is_near[member] & (family != family[member])).tolist()
         ]
         own = [shapes[member] for member in members]
         found |= dict(zip(members, _of_a_family(own, near, fineness), strict=True))
@@ -65,7 +65,7 @@ def _are_alike(one: Shape, other: Shape) -> bool:
         return np.abs(one.along_and_across(np.array([other.start, other.end]))[1]).max() < _SAME
     if isinstance(one, Round) and isinstance(other, Round):
         forms = [each.axes @ each.axes.T / each.radii.max() ** 2 for each in (one, other)]
-        return max(np.abs(one.centre - other.centre).max(), np.ptp(forms, axis=0).max()) < _SAME
+        return bool(np.abs([one.centre - other.centre, *(forms[0] - forms[1])]).max() < _SAME)
     return False
 
 
@@ -142,8 +142,8 @@ def _on_the_sphere(
 ) -> tuple[Array, Counts]:
     """Return triangles on the unit sphere for each round shape that is paired with a neighbour."""
     (points, faces), step = _even_sphere(fineness), 2 * math.pi / fineness
-    continued = [(own, other) for own, other in near if _is_continued_by(own, other)]
-    near = [pair for pair in near if pair not in continued]
+    rods = [rod for own, rod in near if isinstance(rod, Rod) and _is_continued_by(own, rod)]
+    near = [(own, other) for own, other in near if other not in rods]
     for _ in range(_MOST_HALVINGS if near else 0):
         coarse = np.zeros(len(faces), dtype=bool)
         sizes = (
@@ -161,7 +161,7 @@ def _on_the_sphere(
     added = [pole for own, other in near for pole in _poles(own, other, frame, step)]
     for pole in added:
         points = np.delete(points, (points @ pole).argmax(), axis=0)
-    for _, rod in continued:
+    for rod in rods:
         points = points[np.abs(points @ rod.direction) > 0.6 * step]
         added += list(_spokes(rod, [], fineness))
     if not added:
@@ -170,9 +170,9 @@ def _on_the_sphere(
     return _hull(np.vstack([points, extra[~np.triu(extra @ extra.T > 1 - 1e-12, 1).any(axis=0)]]))
 
 
-def _is_continued_by(ball: Round, other: Shape) -> bool:
+def _is_continued_by(ball: Round, other: Rod) -> bool:
     """Return whether a cylinder touches a ball all round its equator, as in a capsule."""
-    if not isinstance(other, Rod) or np.abs(ball.radii - other.radius).max() > _SAME:
+    if np.abs(ball.radii - other.radius).max() > _SAME:
         return False
     along, across = other.along_and_across(ball.centre[None])
     return bool(np.abs(across).max() < _SAME and -_SAME < along[0] < other.length + _SAME)

@@ -171,8 +171,10 @@ def _skin(
     """Return points that fill the skin, their amounts and zones. Its density falls linearly."""
     piece = resampled(amounts, _POINTS_IN_A_SKIN)
     depth = 1 - np.sqrt(np.arange(0.5, _POINTS_IN_A_SKIN) * _GOLDEN % 1)
-    aside = np.arange(_POINTS_IN_A_SKIN)[:, None] * np.sqrt([2, 3][: face.spans.shape[1]]) % 1
-    aside = shares_of_spans(aside, medium.has_solids)
+    chances = (
+        np.arange(float(_POINTS_IN_A_SKIN))[:, None] * np.sqrt([2, 3][: face.spans.shape[1]]) % 1
+    )
+    aside = shares_of_spans(chances, medium.has_solids)
     offsets = depth[:, None] * steps[piece] + np.einsum("pd,pda->pa", aside, face.spans[piece])
     points = medium.zoning.wrapped(face.points[piece] + offsets)
     return points, np.full(len(points), amounts.sum() / len(points)), face.zones[piece]

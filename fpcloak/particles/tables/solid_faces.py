@@ -177,14 +177,10 @@ class SolidFace:
             found[mine[is_cap]] = covered | ~is_in_box[mine[is_cap]]
             for other, shape in enumerate(faces.shapes):
                 is_round = isinstance(shape, Round | Rod)
-                is_near = (shape.bounds[0] < own[1] + _ASIDE).all() and (
-                    shape.bounds[1] > own[0] - _ASIDE
-                ).all()
-                if is_near and (other > number or not is_round):
+                apart = np.max([shape.bounds[0] - own[1], own[0] - shape.bounds[1]])
+                if apart < _ASIDE and (other > number or not is_round):
                     some = mine if is_round else mine[is_cap]
-                    found[some] |= shape.contains(beside[0, some]) != shape.contains(
-                        beside[1, some]
-                    )
+                    found[some] |= np.not_equal(*map(shape.contains, beside[:, some]))
         return found
 
     def _thinned(self, pieces: _Pieces, likeness: Array) -> _Pieces:
@@ -286,7 +282,7 @@ def gaps_ahead(medium: GeneralMedium, face: Face, rays: Array) -> Array:
     while len(left):
         ahead = np.minimum(shares[left], 1)[:, None] * rays[left]
         zones = [medium.zone_at(face.points[left] + part * ahead) for part in (0.2, 0.5, 0.9)]
-        left = left[(zones != face.zones[left]).any(axis=0)]
+        left = left[np.not_equal(zones, face.zones[left]).any(axis=0)]
         shares[left] = np.minimum(shares[left], 1) / 2
         left = left[shares[left] * lengths[left] > _ASIDE]
     return shares
