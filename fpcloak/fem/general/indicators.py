@@ -7,6 +7,7 @@ sums of those values with random signs stand for all of them.
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
+import basix
 import numpy as np
 
 from fpcloak.arrays import Array
@@ -151,7 +152,11 @@ def _part_above(space: Space, degree: int) -> Array:
     element = space.element.basix_element
     if degree < 1:
         return np.eye(element.dim) - 1 / element.dim
-    lower = lagrange_element(space.domain.scaled.dimension, degree).basix_element
+    lower = lagrange_element(2, degree).basix_element
+    if space.domain.scaled.dimension == 3:
+        # Only even nodes keep a function that is constant across a needle constant across it.
+        variant = basix.LagrangeVariant.equispaced
+        lower = basix.create_element(lower.family, element.cell_type, degree, variant)
     interpolant = lower.tabulate(0, element.points)[0, ..., 0] @ space.basis(lower.points)
     return np.eye(element.dim) - interpolant
 
