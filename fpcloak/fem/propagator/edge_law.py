@@ -15,11 +15,16 @@ from numpy.polynomial import legendre
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from fpcloak.arrays import Array, Counts, Flags, Rows
-from fpcloak.fem.propagator.gaussians import cut_rule, log_gaussian, log_quadrant, mills
+from fpcloak.fem.propagator.edge_side import EdgeSide
+from fpcloak.fem.propagator.gaussians import (
+    blurred_pair,
+    cut_rule,
+    log_gaussian,
+    mills,
+)
 from fpcloak.fem.propagator.jumps import DEEPEST_IN_NOISES, log_fall
-from fpcloak.fem.propagator.local_fields import LocalFields, dot, form, times
+from fpcloak.fem.propagator.local_fields import LocalFields, dot
 from fpcloak.fem.propagator.nearest_edges import Beside
-from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.curves import to_the_left
@@ -29,52 +34,6 @@ _SIGNS = (1, -1)
 _AT_ONCE = 1e9
 # In spreads: how near a wall a position without noise is taken to be, since p may be 0 on it.
 _NEAREST = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class EdgeSide(Rows):
-    """This is what lies on one side of each jump's edge. Slopes are away from that edge."""
-
-    spread: Array  # across the edge, on it
-    stretching: Array  # the slope of ln D
-    weighting: Array  # the slope of ln w
-    tilt: Array  # that slope plus c/D
-    log_share: Array
-    variance_along: Array
-    mean_along: Array
-    shear: Array  # the mean move along the edge for each unit across it
-    decay: Array  # times the duration
-
-    @classmethod
-    def of(
-        cls, fields: LocalFields, normal: Array, distance: Array, durations: Array, power: float
-    ) -> "EdgeSide":
-        """Return a side from the fields at this ``distance`` from the edge.
-
-        P jumps with the ``power`` of D across the edge, where w has that of its geometric mean.
-        """
-        tensor, dimension = fields.diffusivity, normal.shape[1]
-        across, determinant = form(tensor, normal, normal), determinants(tensor)
-        stretching = dot(fields.slope(fields.log_scale), normal)
-        weighting = dot(fields.slope(fields.log_weight), normal)
-        tangent = to_the_left(normal) if dimension == 2 else 0 * normal
-        shear, drift = dot(tangent, times(tensor, normal)) / across, fields.drift
-        log_share = fields.log_weight[:, 0] - weighting * distance
-        return cls(
-            np.sqrt(2 * durations * across * np.exp(-np.tanh(stretching * distance))),
-            stretching,
-            weighting,
-            weighting + dot(fields.velocity, normal) / across,
-            log_share + power * (np.log(across) - np.log(determinant) / dimension),
-            2 * durations * determinant / across,
-            durations * (dot(drift, tangent) - shear * dot(drift, normal)),
-            shear,
-            durations * fields.decay[:, 0],
-        )
-
-    def reduced(self, distance: Array) -> Array:
-        """Return a distance from the edge in spreads, which grow with D along the way."""
-        return distance / self.spread * np.exp(-np.tanh(self.stretching * distance / 4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +151,7 @@ class EdgeLaw(Rows):
         a = one.reduced(_SIGNS[first] * self.start + variance * (one.weighting - one.tilt / 2))
         b = other.reduced(_SIGNS[last] * self.end + variance * other.tilt / 2)
         blurs = self.noise / one.spread, self.noise / other.spread
-        free, image, lengths = _blurred(a, b, 1, *blurs)
+        free, image, lengths = blurred_pair(a, b, 1, *blurs)
         length = np.maximum(lengths.sum(axis=0), 1e-12)
         touched = free + image + np.log(self._touched(first, last, length))
         # The time is shared out as the lengths are: the two distances, and the local time.
@@ -203,7 +162,7 @@ class EdgeLaw(Rows):
         on_far_side = first + opening * (on_far_side - first)
         if first != last:
             return free, np.full(len(a), -np.inf), touched, on_far_side
-        image, (free, kept, _) = free + image, _blurred(a, b, -1, *blurs)
+        image, (free, kept, _) = free + image, blurred_pair(a, b, -1, *blurs)
         untouched = np.log(np.maximum(-np.expm1(np.minimum(image - free - kept, 0)), 1e-15))
         return free, free + kept + untouched, touched, on_far_side
 
@@ -330,25 +289,6 @@ class EdgeLaw(Rows):
         if is_flat:  # the step along the edge is a mixture of Gaussians
             variances = np.array([near.variance_along, far.variance_along]) + 2 * self.noise**2
             error += 0.02 * np.tanh(np.log(variances[0] / variances[1]) / 2) ** 2
+        error += np.abs(near.shear) * np.tanh(self.noise / spread) ** 2
         error += 0.3 * np.exp(-((clearance / spread) ** 2))
         return error * np.exp(-((self.start / spread) ** 2) / 2)
-
-
-def _blurred(
-    a: Array, b: Array, sign: int, blur_of_a: Array, blur_of_b: Array
-) -> tuple[Array, Array, Array]:
-    """Integrate G(a + sign·b) over Gaussian errors of a and b, where both stay positive.
-
-    Return ln of the integral over all errors, ln of the share of that, and about the mean a and b.
-    """
-    total, variance = a + sign * b, 1 + blur_of_a**2 + blur_of_b**2
-    whole = log_gaussian(total / np.sqrt(variance)) - np.log(variance) / 2
-    if not blur_of_a.any():
-        return whole, np.zeros(len(a)), np.array([a, b])
-    blurs = np.array([blur_of_a, blur_of_b])
-    means = np.array([a, b]) - np.array([[1], [sign]]) * blurs**2 * total / variance
-    widths = blurs * np.sqrt((1 + blurs[::-1] ** 2) / variance)
-    correlation = -sign * blur_of_a * blur_of_b / np.sqrt((1 + blurs**2).prod(axis=0))
-    heights = means / widths
-    lengths = np.maximum(means + widths / mills(-heights), 0)
-    return whole, log_quadrant(heights[0], heights[1], correlation), lengths

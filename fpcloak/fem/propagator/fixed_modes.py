@@ -110,12 +110,12 @@ class FixedModes:
         matrices = Matrices(space, self._mesh.medium, self._numbering)
         decay = matrices.values.decay
         least_decay = 0.0 if decay is None else (decay / matrices.values.capacity).min()
-        count = modes_below(matrices.stiffness, matrices.mass, cut_rate + least_decay)
+        count = modes_below(matrices.stiffness, matrices.mass, rate := cut_rate + least_decay)
         if count > resolution.most_modes:
             raise TooManyModes
         self.mode_count = min(count + _SPARE_MODES, len(self._numbering.free))
         shift = _SHIFT * cut_rate
-        self._first = slowest_modes(matrices.stiffness, matrices.mass, self.mode_count, shift)
+        self._first = slowest_modes(matrices.stiffness, matrices.mass, self.mode_count, rate)
         self._shift, self._first_rates = (
             shift * box.time_scale**-1,
             matrices.cell_rates / box.time_scale,

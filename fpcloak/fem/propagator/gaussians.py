@@ -76,3 +76,23 @@ def _shares() -> tuple[Array, Array]:
     """Return a rule on (0, 1) whose nodes crowd at both ends, where the integrand is steep."""
     nodes, weights = legendre.leggauss(_NODES_OF_A_QUADRANT)
     return (2 + 3 * nodes - nodes**3) / 4, weights * 3 * (1 - nodes**2) / 4
+
+
+def blurred_pair(
+    a: Array, b: Array, sign: int, blur_of_a: Array, blur_of_b: Array
+) -> tuple[Array, Array, Array]:
+    """Integrate G(a + sign·b) over Gaussian errors of a and b, where both stay positive.
+
+    Return ln of the integral over all errors, ln of the share of that, and about the mean a and b.
+    """
+    total, variance = a + sign * b, 1 + blur_of_a**2 + blur_of_b**2
+    whole = log_gaussian(total / np.sqrt(variance)) - np.log(variance) / 2
+    if not blur_of_a.any():
+        return whole, np.zeros(len(a)), np.array([a, b])
+    blurs = np.array([blur_of_a, blur_of_b])
+    means = np.array([a, b]) - np.array([[1], [sign]]) * blurs**2 * total / variance
+    widths = blurs * np.sqrt((1 + blurs[::-1] ** 2) / variance)
+    correlation = -sign * blur_of_a * blur_of_b / np.sqrt((1 + blurs**2).prod(axis=0))
+    heights = means / widths
+    lengths = np.maximum(means + widths / mills(-heights), 0)
+    return whole, log_quadrant(heights[0], heights[1], correlation), lengths

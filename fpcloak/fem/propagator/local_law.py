@@ -122,6 +122,13 @@ class LocalLaw:
         durations, beside = self._jumps.durations, self._first
         found = self._own.blurred(self._noise, durations).errors(durations)
         found[beside.jump] += self._laws[0].errors(beside.clearance, self._is_flat)
+        # Where a tensor is turned against a corner, its two walls are not square in its metric.
+        wall, nearness = self._laws[1], np.zeros(len(found))
+        nearness[beside.jump] = np.exp(
+            -((self._laws[0].start / self._laws[0].near.spread) ** 2) / 2
+        )
+        nearness = nearness[self._second.jump] * np.exp(-((wall.start / wall.near.spread) ** 2) / 2)
+        found[self._second.jump] += nearness * np.abs(wall.near.shear)
         return np.minimum(found, 1.0)
 
     def residuals(self) -> Array:

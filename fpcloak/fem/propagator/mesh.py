@@ -147,6 +147,17 @@ class JumpMesh:
             old, new = (each.case.general.junctions for each in (before, scaled))
             if not np.array_equal(old.sides, new.sides):
                 return None
+            held = (
+                [
+                    each.case.general.resistances,
+                    each.case.general.junctions.x,
+                    each.centre,
+                    each.case.sinks,
+                ]
+                for each in (before, scaled)
+            )
+            if all(map(np.array_equal, *held)):
+                return self._first
             return line_mesh(np.interp(self._nodes, old.x, new.x), scaled)
         if has_same_cells(before, scaled):
             return self._first

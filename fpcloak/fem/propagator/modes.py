@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, eigsh, splu
+from scipy.sparse.linalg import splu
 
 from fpcloak.arrays import Array
 
-# Up to so many unknowns, or unknowns for each mode, all modes are found at once.
-_FEW_UNKNOWNS, _FEW_FOR_EACH = 1500, 7
+# Up to so many unknowns all modes are found at once, and above it a block of them is iterated.
+_FEW_UNKNOWNS, _OVERSAMPLING, _ROUNDS, _FILTER_DEGREE = 1500, 1.2, 2, 4
 
 
 def _factors(matrix: Any, threshold: float = 0.01) -> Any:
@@ -35,20 +35,27 @@ def modes_below(stiffness: Any, mass: Any, rate: float) -> int:
     return int((_factors(stiffness - rate * mass, 0.0).U.diagonal() < 0).sum())
 
 
-def slowest_modes(stiffness: Any, mass: Any, count: int, shift: float) -> Array:
-    """Return the slowest modes of the symmetric part, as [unknown][mode]."""
-    (stiffness, mass, factors), size = _balanced(stiffness, mass), mass.shape[0]
+def slowest_modes(stiffness: Any, mass: Any, count: int, rate: float) -> Array:
+    """Return the symmetric part's slowest modes [unknown][mode], which reach to about a rate."""
+    (stiffness, mass, factors), size, shift = _balanced(stiffness, mass), mass.shape[0], rate
     while modes_below(stiffness, mass, -shift / 2):  # as a drift into a wall may cause
         shift *= 4
-    shifted = stiffness + shift * mass
-    if size <= max(_FEW_UNKNOWNS, _FEW_FOR_EACH * count):
-        # Lifetimes are the eigenvalues, so that the slowest modes have the most digits.
+    shifted, block = stiffness + shift * mass, int(_OVERSAMPLING * count) + 10
+    # Lifetimes are the eigenvalues, so that the slowest modes have the most digits.
+    if size <= max(_FEW_UNKNOWNS, 2 * block):
         lifetimes, modes = linalg.eigh(mass.toarray(), shifted.toarray())
-        return factors[:, None] * modes[:, size - count :] / np.sqrt(lifetimes[size - count :])
-    inverse = LinearOperator(mass.shape, _factors(shifted).solve, dtype=float)
-    start = np.random.default_rng(0).normal(size=size)
-    modes = eigsh(stiffness, count, mass, -shift, v0=start, OPinv=inverse, tol=1e-4)[1]
-    return factors[:, None] * modes
+    else:
+        solve, bound = _factors(shifted).solve, 1 / (_OVERSAMPLING * rate + shift)
+        modes = np.random.default_rng(0).normal(size=(size, block))
+        for _ in range(_ROUNDS):
+            # Chebyshev's polynomial damps the lifetimes from 0 to the bound.
+            before = solve(mass @ modes)
+            modes = 2 / bound * solve(mass @ before) - before
+            for _ in range(_FILTER_DEGREE - 1):
+                before, modes = modes, 4 / bound * solve(mass @ modes) - 2 * modes - before
+            lifetimes, turn = linalg.eigh(modes.T @ (mass @ modes), modes.T @ (shifted @ modes))
+            modes, bound = modes @ turn, lifetimes[0]
+    return factors[:, None] * modes[:, -count:] / np.sqrt(lifetimes[-count:])
 
 
 class SlowModes:
