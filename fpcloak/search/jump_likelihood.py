@@ -19,7 +19,7 @@ from fpcloak.search.solves import LikelihoodPart
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-    from fpcloak.fem.propagator.fixed import FixedPropagator
+    from fpcloak.fem.propagator.states import Propagator
 
 # The solves of earlier points are kept while they hold fewer numbers than this.
 _KEPT_NUMBERS = 10**7
@@ -77,15 +77,15 @@ class JumpLikelihood(LikelihoodPart):
 
     def propagator_of(
         self, point: Array, starts: Array, ends: Array, durations: Array, noise: float
-    ) -> "FixedPropagator":
+    ) -> "Propagator":
         """Return the propagator of any jumps, on elements that are as fine and suit a point."""
-        from fpcloak.fem.propagator.fixed import FixedPropagator  # other fits need not load it
+        from fpcloak.fem.propagator.states import propagator_of  # other fits need not load it
 
         fineness = self._finer, self.model.largest_cell
-        return FixedPropagator(self.case_at(point), starts, ends, durations, noise, *fineness)
+        return propagator_of(self.case_at(point), starts, ends, durations, noise, *fineness)
 
     @cached_property
-    def propagator(self) -> "FixedPropagator":
+    def propagator(self) -> "Propagator":
         jumps, noise = self.jumps, self.model.noise_at(self._near, self.jumps)
         return self.propagator_of(self._near, jumps.starts, jumps.ends, jumps.durations, noise)
 

@@ -277,18 +277,18 @@ class EdgeLaw(Rows):
         return np.array([np.sign(above - below) * ndtri(least), self._marginal()[1]])
 
     def errors(self, clearance: Array, is_flat: bool) -> Array:
-        """Estimate the typical error of ln p that the edge adds."""
+        """Estimate the error that the edge adds to ln p, in the mean over ends."""
         near, far = self.near, self.far
         spread = np.hypot(np.where(self.start < 0, far.spread, near.spread), 1.5 * self.noise)
         widest = np.hypot(np.maximum(near.spread, far.spread), 1.5 * self.noise)
         slopes = np.maximum(np.abs(near.stretching), np.abs(far.stretching))
         slopes += np.abs(self.widening)
         pulls = np.abs(self._pull(0) ** 2 - self._pull(1) ** 2)
-        error = (widest * slopes) ** 2 / 2 + widest * np.abs(self.widening) / 8 + pulls / 8
+        error = (widest * slopes) ** 2 / 5 + widest * np.abs(self.widening) / 60 + pulls / 8
         error += (near.decay - far.decay) ** 2 / 8 + np.abs(near.shear - far.shear) / 4
         if is_flat:  # the step along the edge is a mixture of Gaussians
             variances = np.array([near.variance_along, far.variance_along]) + 2 * self.noise**2
-            error += 0.02 * np.tanh(np.log(variances[0] / variances[1]) / 2) ** 2
+            error += 0.004 * np.tanh(np.log(variances[0] / variances[1]) / 2) ** 2
         error += np.abs(near.shear) * np.tanh(self.noise / spread) ** 2
         error += 0.3 * np.exp(-((clearance / spread) ** 2))
         return error * np.exp(-((self.start / spread) ** 2) / 2)

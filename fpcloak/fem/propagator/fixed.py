@@ -9,7 +9,13 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.fem import weak_form
-from fpcloak.fem.propagator.fixed_modes import RESOLUTIONS, FixedModes, Resolution, TooManyModes
+from fpcloak.fem.propagator.fixed_modes import (
+    RESOLUTIONS,
+    FixedModes,
+    Resolution,
+    TooManyModes,
+    copies_for,
+)
 from fpcloak.fem.propagator.jumps import ScaledJumps
 from fpcloak.fem.propagator.law import JumpLaw
 from fpcloak.fem.propagator.local_fields import LocalFields
@@ -20,13 +26,15 @@ from fpcloak.model.fields.tensors import determinants
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 # A jump is doubtful if the local law may be off by so much in its ln p.
-_DOUBTFUL = 0.02
+_DOUBTFUL = 0.01
 # So many modes, by dimension, cost no more than the local law does.
 _FEW_MODES = {1: 120, 2: 450}
 # The local law takes all jumps if the mean of their estimated errors is below this.
-_NEGLIGIBLE = 2e-3
+_NEGLIGIBLE = 3e-3
 # Beyond their range, modes still serve while rates are off by at most this factor.
 _LEEWAY = 1.5
+# In L. A smaller noise is none.
+_LEAST_NOISE = 1e-9
 
 
 class FixedPropagator:
@@ -35,6 +43,7 @@ class FixedPropagator:
     ``starts`` and ``ends`` are [jump][axis], and may run on through periodic walls. Each position
     has a Gaussian error of the size ``noise``. Each step of ``finer`` raises the degree and the
     number of modes. No cell exceeds ``largest_cell``, which a free map needs to be resolved.
+    With a ``pace``, time runs so many times as fast.
     ``spreads`` holds each jump's least √(2Dτ). All is in the case's units, and on one rank.
     """
 
@@ -47,15 +56,17 @@ class FixedPropagator:
         noise: float = 0.0,
         finer: int = 0,
         largest_cell: float = math.inf,
+        pace: float = 1.0,
     ) -> None:
-        _check(case)
+        check_case(case)
+        assert not case.states, "``propagator_of`` in ``states`` serves them"
         self._jumps = ScaledJumps(
             starts, ends, np.broadcast_to(durations, len(starts)).astype(float)
         )
         self._finer, self._largest_cell, box = finer, largest_cell, case.box
         self._last: tuple[Case, Matrices | None] | None = None
         self._spare: FixedPropagator | None = None
-        jumps, noise = self._jumps.scaled_to(box), noise / box.length_scale
+        jumps, noise = self._jumps.scaled_to(box, pace), _scaled_noise(case, noise)
         self._measure(case, jumps)
         self._errors = self._local_errors(case, jumps, noise)
         resolution = RESOLUTIONS[box.dimension].finer(finer)
@@ -65,13 +76,14 @@ class FixedPropagator:
             with suppress(TooManyModes), one_thread_at_a_time():
                 self._modes = FixedModes(
                     case,
-                    self._jumps,
+                    jumps,
                     chosen,
                     self._resolved[:, chosen],
                     rate,
                     noise,
                     own,
                     largest_cell / box.length_scale,
+                    copies_for(jumps[chosen], np.hypot(self._widest[chosen], 1.5 * noise), case),
                 )
                 break
         self._on_mesh = self._modes.chosen if self._modes else np.empty(0, np.int64)
@@ -92,6 +104,11 @@ class FixedPropagator:
         # A drift presses the density into a thin layer at a wall.
         pressing = 1 + (np.linalg.norm(fields.velocity, axis=1) * durations / spreads) ** 2 / 2
         self._resolved = (spreads / np.sqrt(pressing)).reshape(2, -1)
+        self._widest = (
+            np.sqrt(2 * (dimension * mean - (dimension - 1) * slowest) * durations)
+            .reshape(2, -1)
+            .max(axis=0)
+        )
         self._rates = (pressing / durations).reshape(2, -1).max(axis=0)
         self._diffusivity, self._places = float(np.median(mean)), places.reshape(2, -1, dimension)
         self.spreads = spreads.reshape(2, -1).min(axis=0) * case.box.length_scale
@@ -175,44 +192,54 @@ class FixedPropagator:
                 self._last = case, self._modes and self._modes.matrices(case)
         return self._last[1]
 
-    def _serves(self, case: Case, noise: float, leeway: float) -> bool:
+    def _serves(self, case: Case, noise: float, pace: float, leeway: float) -> bool:
         if self._modes is None:
             return True
-        matrices = self._matrices(case)
-        return bool(matrices and self._modes.serve(matrices, noise / case.box.length_scale, leeway))
+        matrices, clock = (
+            self._matrices(case),
+            self._jumps.durations[0] * pace / case.box.time_scale,
+        )
+        return bool(
+            matrices and self._modes.serve(matrices, clock, _scaled_noise(case, noise), leeway)
+        )
 
-    def follows(self, case: Case, noise: float = 0.0) -> bool:
+    def follows(self, case: Case, noise: float = 0.0, pace: float = 1.0) -> bool:
         """Return whether this propagator is as accurate for another case as for its own."""
-        if not self._serves(case, noise, 1.0):
+        if not self._serves(case, noise, pace, 1.0):
             return False
         if not self._is_local.any():
             return True
-        errors = self._local_errors(
-            case, self._jumps.scaled_to(case.box), noise / case.box.length_scale
-        )
+        jumps = self._jumps.scaled_to(case.box, pace)
+        errors = self._local_errors(case, jumps, _scaled_noise(case, noise))
         before, now = (each[self._is_local].sum() for each in (self._errors, errors))
         return bool(now < 2 * max(before, _NEGLIGIBLE * len(errors)))
 
-    def at(self, case: Case, noise: float = 0.0) -> JumpLaw:
+    def at(self, case: Case, noise: float = 0.0, pace: float = 1.0) -> JumpLaw:
         """Return the law of the jumps in a case. Far from the first one, it takes new modes."""
-        _check(case)
-        if not self._serves(case, noise, _LEEWAY):
-            if self._spare is None or not self._spare._serves(case, noise, _LEEWAY):
-                starts, ends, durations = vars(self._jumps).values()
-                self._spare = FixedPropagator(
-                    case, starts, ends, durations, noise, self._finer, self._largest_cell
-                )
-            return self._spare._law(case, noise)
-        return self._law(case, noise)
+        check_case(case)
+        if self._serves(case, noise, pace, _LEEWAY):
+            return self._law(case, noise, pace)
+        if self._spare is None or not self._spare._serves(case, noise, pace, _LEEWAY):
+            starts, ends, durations = vars(self._jumps).values()
+            self._spare = FixedPropagator(
+                case, starts, ends, durations, noise, self._finer, self._largest_cell, pace
+            )
+        return self._spare._law(case, noise, pace)
 
-    def _law(self, case: Case, noise: float) -> JumpLaw:
-        length, mesh, floor = case.box.length_scale, None, 0.0
-        if self._modes and (matrices := self._matrices(case)):
-            mesh, floor = self._modes.law(matrices, noise / length), self._modes.floor(matrices)
-        jumps = self._jumps.scaled_to(case.box)
-        return JumpLaw(
-            case, jumps, noise / length, mesh, self._on_mesh, floor, self.spreads / length
-        )
+    def _law(self, case: Case, noise: float, pace: float) -> JumpLaw:
+        jumps, noise = self._jumps.scaled_to(case.box, pace), _scaled_noise(case, noise)
+        mesh, floor, spreads = None, 0.0, self.spreads / case.box.length_scale
+        if self._modes:
+            matrices = self._matrices(case)
+            assert matrices is not None, "the modes serve this case, or were made for it"
+            mesh = self._modes.law(matrices, jumps, noise)
+            floor = self._modes.floor(matrices, jumps.durations[0])
+        return JumpLaw(case, jumps, noise, mesh, self._on_mesh, floor, spreads)
+
+
+def _scaled_noise(case: Case, noise: float) -> float:
+    noise /= case.box.length_scale
+    return noise if noise > _LEAST_NOISE else 0.0
 
 
 def moves_outlines(case: Case, other: Case) -> bool:
@@ -230,20 +257,16 @@ def moves_outlines(case: Case, other: Case) -> bool:
     return before.shape != after.shape or not np.allclose(before, after, 0, tolerance)
 
 
-def _check(case: Case) -> None:
-    """Refuse, by its key, what the propagator does not follow."""
-    remedy = "Fit a case without it."
+def check_case(case: Case) -> None:
+    """Refuse, by its key, what no propagator follows."""
     refused = {
-        "box.dimension = 3": ("Fit two of the axes." if case.box.dimension == 3 else None),
-        "dynamics.mass": "Use a lag of many m/γ, and no mass." if case.mass else None,
-        "source.reset": remedy if case.source.reset else None,
-        "[[state]]": "Fit each state's tracks apart." if case.states else None,
-        "[[stage]] or a formula of t": "Fit the jumps of each stage apart."
-        if case.changes_in_time
-        else None,
+        "box.dimension = 3": (case.box.dimension == 3, "Fit two of the axes."),
+        "dynamics.mass": (case.mass > 0, "Use a lag of many m/γ, and no mass."),
+        "source.reset": (bool(case.source.reset), "Cut the tracks at each reset, and remove it."),
+        "[[stage]] or a formula of t": (case.changes_in_time, "Fit each stage's jumps apart."),
     }
-    for key, advice in refused.items():
-        if advice:
-            raise InputError(f"The likelihood of jumps cannot follow {key}. {advice}")
+    for key, (is_given, remedy) in refused.items():
+        if is_given:
+            raise InputError(f"The likelihood of jumps cannot follow {key}. {remedy}")
     case.check_walls()
     weak_form.SUPPORT.require(case.terms)

@@ -62,7 +62,10 @@ class TooManyModes(Exception):
 
 
 class FixedModes:
-    """Fixed modes serve the jumps ``chosen``, which are sorted by their duration."""
+    """Fixed modes serve the jumps ``chosen``, which are sorted by their duration.
+
+    Rates are compared between cases in units of the first jump's duration, which is the *clock*.
+    """
 
     def __init__(
         self,
@@ -74,22 +77,21 @@ class FixedModes:
         noise: float,
         resolution: Resolution,
         largest_cell: float,
+        copies: Counts,
     ) -> None:
         """Find the modes up to ``cut_rate``, on a mesh for the ``spreads`` [start, end][jump] [L].
 
-        The jumps are in the case's units, and the noise is in L.
+        The noise is in L too. The box is repeated to so many ``copies`` along each axis.
         """
         order = np.argsort(jumps.durations[chosen], kind="stable")
         self.chosen, self.resolution, box = chosen[order], resolution, case.box
-        self._jumps, self._spread = jumps[self.chosen], float(np.quantile(spreads, 0.02))
-        scaled = self._jumps.scaled_to(box)
+        scaled, self._spread = jumps[self.chosen], float(np.quantile(spreads, 0.02))
         places = np.vstack([scaled.starts, scaled.ends])
         # A position is mostly the end of one jump and the start of the next.
         _, self._distinct, pairs = np.unique(places, True, True, axis=0)
         self._pairs = pairs.reshape(2, -1)
         sizes = np.minimum(resolution.cell * spreads[:, order].ravel(), largest_cell)
         wanted = WantedSizes(case, places, sizes)
-        copies = copies_for(scaled, np.hypot(spreads.max(axis=0)[order], 1.5 * noise), case)
         room = resolution.most_unknowns * box.dimension / copies.prod()
         most_cells = int(room / 3**box.dimension)
         self._mesh = JumpMesh(case, wanted, most_cells, resolution.degree - 3)
@@ -114,12 +116,9 @@ class FixedModes:
         if count > resolution.most_modes:
             raise TooManyModes
         self.mode_count = min(count + _SPARE_MODES, len(self._numbering.free))
-        shift = _SHIFT * cut_rate
         self._first = slowest_modes(matrices.stiffness, matrices.mass, self.mode_count, rate)
-        self._shift, self._first_rates = (
-            shift * box.time_scale**-1,
-            matrices.cell_rates / box.time_scale,
-        )
+        clock = jumps.durations[0]
+        self._shift, self._first_rates = _SHIFT * cut_rate * clock, matrices.cell_rates * clock
         self._order, self._rule = self._order_for(1.3 * noise), None
 
     @property
@@ -138,42 +137,40 @@ class FixedModes:
             return None
         return Matrices(*placed, self._numbering)
 
-    def speeds(self, matrices: Matrices) -> Array:
+    def _speeds(self, matrices: Matrices, clock: float) -> Array:
         """Return the least and the most by which any cell is faster than in the first case."""
-        box = matrices.space.domain.scaled.case.box
         with np.errstate(invalid="ignore"):  # on a cloak's singular ring
-            ratios = matrices.cell_rates / box.time_scale / self._first_rates
+            ratios = matrices.cell_rates * clock / self._first_rates
         return np.array([np.nanmin(ratios), np.nanmax(ratios)])
 
-    def serve(self, matrices: Matrices, noise: float, leeway: float = 1.0) -> bool:
+    def serve(self, matrices: Matrices, clock: float, noise: float, leeway: float) -> bool:
         """Return whether the modes resolve a case, or would with a ``leeway`` in its rates."""
-        slowest, fastest = self.speeds(matrices)
+        slowest, fastest = self._speeds(matrices, clock)
         is_resolved = slowest * leeway > _SLOWEST and fastest / slowest < _FASTEST * leeway**2
         return bool(is_resolved and self._order_for(noise / leeway) <= self._order)
 
-    def law(self, matrices: Matrices, noise: float) -> MeshLaw:
-        space = matrices.space
-        box = space.domain.scaled.case.box
-        jumps = self._jumps.scaled_to(box)
+    def law(self, matrices: Matrices, jumps: ScaledJumps, noise: float) -> MeshLaw:
+        space, shift, jumps = matrices.space, self._shift / jumps.durations[0], jumps[self.chosen]
         points = np.vstack([jumps.starts, jumps.ends])[self._distinct]
         if self._rule is None or not self._rule.serves(space, points, noise):
             self._rule = NoiseRule(space, self._numbering, points, noise, self._order)
-        shift = self._shift * box.time_scale
         modes = SlowModes(
             matrices.stiffness, matrices.mass, self._first, shift, matrices.is_symmetric
         )
         readings = Readings(self._rule, matrices)
         return MeshLaw(matrices, modes, readings, points, self._pairs, jumps.durations, noise)
 
-    def floor(self, matrices: Matrices) -> float:
+    def floor(self, matrices: Matrices, clock: float) -> float:
         """Return the share of its largest value below which the kernel is not trusted."""
-        cut = self.resolution.cut * self.speeds(matrices)[0]
+        cut = self.resolution.cut * self._speeds(matrices, clock)[0]
         return self.resolution.floor + math.exp(-cut) / 3
 
 
 def copies_for(jumps: ScaledJumps, spreads: Array, case: Case) -> Counts:
     """Return on how many copies of the box, along each axis, jumps do not meet their own images."""
-    periods, spans = periods_of(case.box), np.quantile(_spans(jumps, spreads), 0.998, axis=0)
+    periods, each = periods_of(case.box), _spans(jumps, spreads)
+    # A few mislinked spots are left to the local law.
+    spans = np.minimum(each.max(axis=0), (1.5, 1)[len(periods) - 1] * np.quantile(each, 0.998, 0))
     return np.where(periods, np.ceil(spans / np.where(periods, periods, 1)), 1).astype(np.int64)
 
 

@@ -83,7 +83,7 @@ def blurred_pair(
 ) -> tuple[Array, Array, Array]:
     """Integrate G(a + sign·b) over Gaussian errors of a and b, where both stay positive.
 
-    Return ln of the integral over all errors, ln of the share of that, and about the mean a and b.
+    Return ln of the integral over all errors, ln of the share of that, and the mean a and b.
     """
     total, variance = a + sign * b, 1 + blur_of_a**2 + blur_of_b**2
     whole = log_gaussian(total / np.sqrt(variance)) - np.log(variance) / 2
@@ -94,5 +94,7 @@ def blurred_pair(
     widths = blurs * np.sqrt((1 + blurs[::-1] ** 2) / variance)
     correlation = -sign * blur_of_a * blur_of_b / np.sqrt((1 + blurs**2).prod(axis=0))
     heights = means / widths
-    lengths = np.maximum(means + widths / mills(-heights), 0)
-    return whole, log_quadrant(heights[0], heights[1], correlation), lengths
+    share = log_quadrant(heights[0], heights[1], correlation)
+    given = (heights[::-1] - correlation * heights) / np.sqrt(1 - correlation**2)
+    pushes = np.exp(np.minimum(log_gaussian(heights) + log_ndtr(given) - share, 30))
+    return whole, share, np.maximum(means + widths * (pushes + correlation * pushes[::-1]), 0)

@@ -10,7 +10,7 @@ from fpcloak.model.box import Box
 # A position that lies more noises than this behind a wall is misplaced.
 DEEPEST_IN_NOISES = 4.0
 # Beyond that depth, its density falls at most as fast as a Gaussian of this share of a spread.
-_NARROWEST_FALL = 0.1
+_NARROWEST_FALL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +21,13 @@ class ScaledJumps(Rows):
     ends: Array
     durations: Array
 
-    def scaled_to(self, box: Box) -> "ScaledJumps":
-        """Return these jumps, which are in the case's units, in those of a box."""
+    def scaled_to(self, box: Box, pace: float = 1.0) -> "ScaledJumps":
+        """Return these jumps of the case's units in those of a box, whose time runs at a pace."""
         starts, ends = box.to_scaled(self.starts), box.to_scaled(self.ends)
         if box.periodic_axes:
             shifts = turns_of(starts, box) * periods_of(box)
             starts, ends = starts - shifts, ends - shifts
-        return ScaledJumps(starts, ends, self.durations / box.time_scale)
+        return ScaledJumps(starts, ends, self.durations * (pace / box.time_scale))
 
     @property
     def steps(self) -> Array:

@@ -79,7 +79,9 @@ class JumpLaw:
             if (excess := mesh.readings.rule.excess[mesh.ends]).any():
                 own += log_fall(excess, self._noise, self._spreads[jumps])
             tail = np.flatnonzero(self._trust[jumps] < 1)
-            ceiling = np.log(_TRUSTED * floor[tail]) + mesh.log_factor[tail]
+            ceiling = (
+                np.log(np.maximum(_TRUSTED * floor, mesh.kernel)[tail]) + mesh.log_factor[tail]
+            )
             local = -np.logaddexp(-3 * found[jumps[tail]], -3 * ceiling) / 3
             own[tail] += (1 - self._trust[jumps[tail]]) * (local - own[tail])
             found[jumps] = own
@@ -109,7 +111,7 @@ class JumpLaw:
 
     @cached_property
     def errors(self) -> Array:
-        """The typical error of each ln p that a finer mesh would not show: the local law's."""
+        """The local law's error in each ln p, which a finer mesh would not show."""
         found = np.zeros(len(self._jumps))
         if self._local:
             found[self._nearby] = self._local.errors() * (1 - self._trust[self._nearby])

@@ -134,7 +134,7 @@ class LocalFields(Rows):
         return tilted + 2 * np.tanh(small / 2) - squared / (8 * durations) * np.tanh(2 * stretch)
 
     def errors(self, durations: Array) -> Array:
-        """Estimate the typical error of ``log_density``, from the first terms that it lacks."""
+        """Estimate the error of ``log_density`` in the mean over ends, from the terms it lacks."""
         variance = 2 * durations * np.einsum("pii->p", self.diffusivity) / self.points.shape[1]
         slope, tilt = (np.linalg.norm(self.slope(s), axis=1) for s in self._logs)
         bends = sum(np.linalg.norm(self.bend(series), axis=(1, 2)) for series in self._logs)
@@ -142,7 +142,7 @@ class LocalFields(Rows):
         speed = np.linalg.norm(self.velocity, axis=1) * durations / np.sqrt(variance)
         of_decay = np.linalg.norm(self.slope(self.decay), axis=1) * np.sqrt(variance) * durations
         of_drift = second * (speed + tilt * np.sqrt(variance) / 2)
-        return (second**1.5 + of_drift + variance * self.turning**2 + of_decay) / 4
+        return (second**1.5 + of_drift + variance * self.turning**2 + of_decay) / 12
 
     @property
     def _logs(self) -> tuple[Array, Array]:

@@ -118,7 +118,7 @@ class LocalLaw:
         return found
 
     def errors(self) -> Array:
-        """Estimate the typical error of each jump's ln p."""
+        """Estimate the error of each jump's ln p that does not cancel over many like it."""
         durations, beside = self._jumps.durations, self._first
         found = self._own.blurred(self._noise, durations).errors(durations)
         found[beside.jump] += self._laws[0].errors(beside.clearance, self._is_flat)

@@ -14,6 +14,7 @@ from fpcloak.fem import weak_form
 from fpcloak.fem.discretisation.integrands import Integrands
 from fpcloak.fem.propagator.jumps import PointScores
 from fpcloak.fem.propagator.mesh_law import MeshLaw
+from fpcloak.fem.propagator.modes import Pair
 
 
 class MeshChanges:
@@ -121,15 +122,17 @@ class MeshChanges:
         of_test += (
             modes.stiffness @ modes.trial @ of_generator.T + modes.mass @ modes.trial @ of_mass.T
         )
-        adjoint, bending = modes.through_the_basis(of_trial + modes.from_test(of_test))
-        by_stiffness -= adjoint
-        pairs = [(by_mass, modes.trial), (adjoint, bending)]
-        return self._on_terms((by_stiffness, modes.trial), pairs, modes.trial @ of_total)
+        stiffnesses, masses = modes.through_the_bases(of_trial, of_test)
+        stiffnesses, masses = (
+            [(by_stiffness, modes.trial), *stiffnesses],
+            [(by_mass, modes.trial), *masses],
+        )
+        return self._on_terms(stiffnesses, masses, modes.trial @ of_total)
 
     def _on_terms(
-        self, of_stiffness: tuple[Array, Array], of_mass: list[tuple[Array, Array]], of_total: Array
+        self, of_stiffness: list[Pair], of_mass: list[Pair], of_total: Array
     ) -> list[PointScores]:
-        """Return the gradient of Σ v∘K u and of Σ v∘M u for pairs (v, u), and of ∫ w·of_total."""
+        """Return the gradient at points, from those by K and by M, and that of ∫ w·of_total."""
         matrices, values = self._matrices, self._matrices.values
         table, dimension = matrices.table, len(self._centre)
         scales = np.ones((1, 1)) if matrices.scales is None else matrices.scales
@@ -148,9 +151,9 @@ class MeshChanges:
             own = Integrands(dimension, [term])
             return (own.matrix * jets[:, :, own.test, own.trial]).sum(axis=(2, 3))
 
-        jets = products(*of_stiffness)
+        jets = np.sum([products(*pair) for pair in of_stiffness], axis=0)
         of_diffusivity, *others = (tested(term, jets) for term in values.terms)
-        masses = sum(products(*pair) for pair in of_mass)
+        masses = np.sum([products(*pair) for pair in of_mass], axis=0)
         masses[..., 0, 0] += in_cells(of_total[:, None]).sum(axis=0)[..., 0] * scales @ table[0].T
         of_weight = (
             of_diffusivity + sum(others) + tested((weak_form.capacity, values.capacity), masses)
@@ -161,8 +164,8 @@ class MeshChanges:
             PointScores(np.ones_like(zones), self._points.reshape(-1, dimension), zones, *slopes)
         ]
         if (edges := matrices.on_edges) is not None:
-            (test, trial), (places, zones) = of_stiffness, self._unknowns
-            of_weight = (test * (edges @ trial) + trial * (edges.T @ test)).sum(axis=1) / 2
+            halves = [(v * (edges @ u) + u * (edges.T @ v)) / 2 for v, u in of_stiffness]
+            (places, zones), of_weight = self._unknowns, np.sum(halves, axis=(0, 2))
             found.append(PointScores(np.ones_like(zones), places, zones, 0 * of_weight, of_weight))
         return found
 

@@ -2,7 +2,7 @@
 
 The modes of the first case are found once. For each case near it, one solve with K + shift·M bends
 them to that case's own kinks, and the equation is projected on the result. So its answers are
-smooth in the keys, whichever modes cross.
+smooth in the keys, whichever modes cross. Under a drift, the transposed solve gives the tests.
 """
 
 from functools import cached_property
@@ -16,6 +16,9 @@ from fpcloak.arrays import Array
 
 # Up to so many unknowns all modes are found at once, and above it a block of them is iterated.
 _FEW_UNKNOWNS, _OVERSAMPLING, _ROUNDS, _FILTER_DEGREE = 1500, 1.2, 2, 4
+
+# A derivative by a matrix, as V and U [unknown][mode]. A change δ of that adds Σ V∘(δ U).
+type Pair = tuple[Array, Array]
 
 
 def _factors(matrix: Any, threshold: float = 0.01) -> Any:
@@ -69,23 +72,24 @@ class SlowModes:
     ) -> None:
         self.stiffness, self.mass, self.shift, self._first = stiffness, mass, shift, first
         self._factors, self.is_symmetric = _factors(stiffness + shift * mass), is_symmetric
-        bent = self._factors.solve(np.asfortranarray(mass @ first))
-        bent = np.ascontiguousarray(bent)
-        small_stiffness, small_mass = bent.T @ (stiffness @ bent), bent.T @ (mass @ bent)
-        rates, self._turn = linalg.eigh(
-            (small_stiffness + small_stiffness.T) / 2, (small_mass + small_mass.T) / 2
-        )
-        self.trial = self.test = bent @ self._turn
-        self._unmass = None
-        if not is_symmetric:
-            self._unmass = linalg.inv(self._turn.T @ small_mass @ self._turn)
-            self.test = self.trial @ self._unmass.T
-            self._generator = self._unmass @ self._turn.T @ small_stiffness @ self._turn
-            self.least_rate = self._slowest_rate()
-            self._generator -= self.least_rate * np.eye(len(rates))
-        else:
+        bent = self._solved(mass @ first)
+        small_mass = bent.T @ (mass @ bent)
+        if is_symmetric:
+            rates, self._turn = linalg.eigh(bent.T @ (stiffness @ bent), small_mass)
+            self.trial = self.test = bent @ self._turn
             self.least_rate, self._rates = float(rates[0]), rates - rates[0]
+        else:
+            self._turn = linalg.inv(linalg.cholesky((small_mass + small_mass.T) / 2))
+            self.trial, test = bent @ self._turn, self._solved(mass.T @ first, "T")
+            self._test_turn = linalg.inv((mass @ self.trial).T @ test)
+            self.test = test @ self._test_turn
+            self._generator = self.test.T @ (stiffness @ self.trial)
+            self.least_rate = self._slowest_rate()
+            self._generator -= self.least_rate * np.eye(len(small_mass))
         self._halves: dict[float, Array] = {}
+
+    def _solved(self, rights: Array, transposed: str = "N") -> Array:
+        return np.ascontiguousarray(self._factors.solve(np.asfortranarray(rights), transposed))
 
     def _slowest_rate(self) -> float:
         """Return about the slowest rate of decay, by a few inverse iterations."""
@@ -132,14 +136,13 @@ class SlowModes:
             self._halves[duration] = duration * slower * np.expm1(-gaps) / gaps
         return self._halves[duration]
 
-    def from_test(self, of_test: Array) -> Array:
-        """Turn a derivative by ``test`` into one by ``trial``, for a fixed projected M."""
-        return of_test if self._unmass is None else of_test @ self._unmass
-
-    def through_the_basis(self, of_trial: Array) -> tuple[Array, Array]:
-        """Return Z and Y, for which a change of K and M adds Σ Z∘(δM Y − δK·trial) by the basis.
-
-        ``of_trial`` is the derivative by the basis.
-        """
-        adjoint = self._factors.solve(np.asfortranarray(of_trial), "T")
-        return adjoint, self._first @ self._turn - self.shift * self.trial
+    def through_the_bases(self, of_trial: Array, of_test: Array) -> tuple[list[Pair], list[Pair]]:
+        """Turn derivatives by the two bases into those by K and by M, on which they depend."""
+        adjoint = self._solved(of_trial + of_test if self.is_symmetric else of_trial, "T")
+        of_stiffness = [(-adjoint, self.trial)]
+        of_mass = [(adjoint, self._first @ self._turn - self.shift * self.trial)]
+        if not self.is_symmetric:
+            adjoint = self._solved(of_test)
+            of_stiffness += [(-self.test, adjoint)]
+            of_mass += [(self._first @ self._test_turn - self.shift * self.test, adjoint)]
+        return of_stiffness, of_mass

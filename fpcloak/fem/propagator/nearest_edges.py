@@ -61,12 +61,19 @@ def nearest_edges(
     distances, normals, widenings = map(np.array, zip(feet[0], feet[-1], strict=True))
     means, rows = np.abs(distances).mean(axis=0), np.arange(len(jump))
 
+    def alignment(chosen: Counts) -> Array:
+        return (normals[0] * normals[0, rows, chosen, None]).sum(axis=-1)
+
+    def continues(chosen: Counts) -> Flags:
+        """Mark the edges between the same two zones as the chosen one, unless they face it."""
+        return (pair == pair[rows, chosen, None]) & (alignment(chosen) > -0.5)
+
     def beside(chosen: Counts, clearance: Array) -> Beside:
-        """Measure each end from the nearest of the edges between the same two zones."""
-        alike = pair == pair[rows, chosen, None]
+        """Measure each end from the nearest edge that continues the chosen one."""
+        alike = continues(chosen)
         own = np.where(alike, np.abs(distances), np.inf).argmin(axis=2)
         normal = normals[0, rows, own[0]] + normals[1, rows, own[1]]
-        normal += 1e-3 * normals[0, rows, chosen]  # in case they are opposite
+        normal += 1e-3 * normals[0, rows, chosen]  # they are opposite across a circle's centre
         return Beside(
             jump,
             sides[rows, chosen],
@@ -77,16 +84,13 @@ def nearest_edges(
             clearance,
         )
 
-    def alignment(chosen: Counts) -> Array:
-        return (normals[0] * normals[0, rows, chosen, None]).sum(axis=-1)
-
     first = means.argmin(axis=1)
-    is_other = pair != pair[rows, first, None]
+    is_other = ~continues(first)
     # Images in two walls multiply, unless one wall only continues the other.
     is_wall = is_other & ~is_filled[sides[..., 1]] & (alignment(first) < 0.5)
     is_wall &= (sides[..., :1] == sides[rows, first, None]).any(axis=-1)
     second = np.where(is_wall, means, np.inf).argmin(axis=1)
-    is_square = is_wall & (pair == pair[rows, second, None]) & (np.abs(alignment(first)) < 0.1)
+    is_square = is_wall & continues(second) & (np.abs(alignment(first)) < 0.1)
     is_left = (is_other | (alignment(first) < _ALIGNED)) & ~is_square
     clearance = np.where(is_left, means, np.inf).min(axis=1)
     return beside(first, clearance), beside(second, clearance)[is_wall.any(axis=1)]

@@ -93,7 +93,7 @@ def _nodes(
         heights[1, square] = second.distances[is_square, 0] / noise
     depths = np.maximum(-DEEPEST_IN_NOISES - heights, 0)
     depths[0] *= is_wall
-    heights += depths
+    heights = np.where(depths > 0, -DEEPEST_IN_NOISES, heights)
     points = points + noise * np.einsum("ap,pai->pi", depths, frames)
     has_side = np.c_[heights[0] > -UNCUT, ~is_wall & (heights[0] < UNCUT)]
     owner, side = np.nonzero(has_side)
