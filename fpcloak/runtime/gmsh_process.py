@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from fpcloak.errors import UnfitMesh
+from fpcloak.errors import InstallationError, UnfitMesh
 from fpcloak.runtime.gmsh_session import ALWAYS, load_gmsh
 
 
@@ -32,8 +32,6 @@ class _Remote:
             self._connection.send((self._names, arguments, self._patience))
             succeeded, value = self._connection.recv()
         except (EOFError, ConnectionError) as error:
-            if self._names[0] == "option":
-                load_gmsh()  # says why, if it does not load at all
             if self._process.wait() == -signal.SIGPROF:
                 raise UnfitMesh(f"gmsh did not finish in {self._patience:.0f} s") from error
             raise UnfitMesh("gmsh aborted") from error
@@ -60,6 +58,14 @@ def separate_gmsh(options: Mapping[str, float], patience: float) -> Iterator[Any
             pass_fds=[theirs.fileno()],
         )
     try:
+        try:
+            ours.recv()
+        except (EOFError, ConnectionError) as error:
+            load_gmsh()  # says why, if it does not load here either
+            raise InstallationError(
+                f"gmsh does not start in a process of its own, by {sys.executable}. Check the "
+                "installation with 'fpcloak doctor'."
+            ) from error
         gmsh = _Remote(ours, process, patience)
         for name, value in {**ALWAYS, **options}.items():
             gmsh.option.setNumber(name, value)

@@ -14,6 +14,7 @@ def serve(connection: Connection) -> None:
     import gmsh
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
+    connection.send("ready")
     while True:
         names, arguments, patience = connection.recv()
         # The timer's signal ends this process even in compiled code, and even if it is orphaned.

@@ -12,10 +12,13 @@ import fpcloak as fp
 from fpcloak.errors import UnfitMesh
 from fpcloak.fem.discretisation.elements import quadrature
 from fpcloak.fem.general.meshing import solid_mesh
+from fpcloak.fem.general.meshing.common_medium import with_common_medium
 from fpcloak.fem.general.meshing.solids.curving import BentMesh
 from fpcloak.fem.general.meshing.solids.untangling import Untangler
+from fpcloak.fem.meshes.refinement import first_sizing
 from fpcloak.fem.meshes.simplices import barycentric, facet_corners, facing_pairs
 from fpcloak.model.fields.tensors import determinants
+from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.gmsh_process import separate_gmsh
 
 TURN, ORIGIN = bodies.ROTATION, [0, 0, 0]
@@ -235,6 +238,28 @@ def test_a_membrane_may_cover_a_part_of_a_face_between_two_zones():
     corners = cells.corners[cell[:, None], facet_corners(4)[facet]]
     doubled = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     assert np.linalg.norm(doubled, axis=1).sum() / 2 == pytest.approx(0.15 * 0.2)
+
+
+def test_the_mesh_is_cut_along_a_membrane_that_only_one_state_has():
+    cell = fp.Ellipsoid(ORIGIN, [0.4] * 3, outside=True, **SINK)
+    free = fp.State("free", rates={"held": 1.0})
+    held = fp.State("held", {"region.bag.membrane": 2.0}, {"free": 1.0})
+    case = case_of([cell, fp.Disc(ORIGIN, 0.2, name="bag", **GEL)], states=[free, held])
+    scaled = with_common_medium(ScaledCase.of(case))
+    mesh = solid_mesh.solid_mesh(first_sizing(scaled), 100_000)
+    on_bag = np.isnan(np.r_[case.general.reactivities, 0])[mesh.cells.beyond]
+    assert on_bag.any()
+    assert (np.isfinite(mesh.cells.resistance) == on_bag).all()
+    assert not len(facing_pairs(mesh.glued, on_bag)[0])
+
+
+@slow
+def test_a_short_period_that_needs_too_many_cells_is_refused():
+    box = fp.Box(bounds=[[10, 30], [0, 20], [5, 5.5]])
+    rod = fp.Cylinder([20, 10, 4], [20, 10, 7], 3.0, **SINK)
+    case = fp.Case(box=box, regions=[rod], fem=fp.FemSettings(max_unknowns=20_000))
+    with pytest.raises(fp.InputError, match="each period"):
+        meshed(case)
 
 
 def test_thin_pieces_keep_the_map_of_their_cell():

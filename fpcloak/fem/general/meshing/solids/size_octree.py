@@ -63,13 +63,22 @@ class SolidSizes:
             leaves.append(np.c_[places, values[is_fine]])
             cubes, sides = (2 * cubes[~is_fine, None] + _CUBE).reshape(-1, 3), sides / 2
             if len(cubes) + sum(map(len, leaves)) > 2 * self.most_cells:
-                raise InputError(
-                    "The solids have too much fine detail for fem.max_unknowns, even at the lowest "
-                    "degree. Raise that limit or fem.mesh_size, or simplify the solids."
-                )
+                raise self._too_fine()
         view, data = gmsh.view.add("sizes"), np.vstack(leaves)
         gmsh.view.addListData(view, "SH", len(data), data.ravel())
         return view
+
+    def _too_fine(self) -> InputError:
+        if 4 * self.half_sides[self.periodic].min(initial=np.inf) < self.half_sides.max():
+            cause = "Four cells must fit across each period of the box"
+            remedy = "lengthen the shortest period, or make its walls reflecting"
+        else:
+            cause = "The cells must follow all fine detail of the solids"
+            remedy = "raise fem.mesh_size, or simplify the solids"
+        return InputError(
+            f"{cause}, which takes more than fem.max_unknowns even at the lowest degree. Raise "
+            f"that limit, {remedy}."
+        )
 
 
 def follow_view(gmsh: Any, view: int) -> None:
