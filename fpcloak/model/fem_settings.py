@@ -21,7 +21,8 @@ class FemSettings:
         The error that is allowed in the fractions and in the bin means of Π. The default is 1e-4,
         or 1e-3 in 3D. On an image's own grid it is 0.01, or 0.02 in 3D.
     mesh
-        The path of your own gmsh ``.msh`` file, in the case's coordinates.
+        The path of your own gmsh ``.msh`` file, in the case's coordinates. Among solids in 3D its
+        cells are bisected where the error is, unless ``degree`` is given too.
     degree
         The polynomial degree of the elements, from 1 to 8. Left out, the tolerance chooses it.
     mesh_size

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from solid_bodies import TURN, closed_box, turned
 
 import fpcloak as fp
 from fpcloak.fem.discretisation.elements import facet_quadrature, quadrature
+from fpcloak.fem.discretisation.locate import locate
+from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.discretisation.wall_pieces import between_grid_lines
 from fpcloak.fem.general.curved_cells import NONE
 from fpcloak.fem.general.jump_scales import FacetPoints
@@ -78,6 +81,14 @@ def test_bisection_and_layers_keep_the_mesh_whole():
     is_paired[facing_pairs(cells.uncut)] = True
     is_outer = ~np.isnan(np.r_[scaled.case.general.reactivities, np.nan][cells.beyond])
     assert (is_paired != is_outer).all()
+
+
+def test_every_point_is_found_among_thin_curved_layers():
+    mesh, scaled = adaptive(fp.Cylinder([0, 0, -0.2], [0, 0.1, 0.2], 0.2, boundary="absorbing"))
+    curved = mesh.deepened(np.full(len(mesh.rims), 1e3), 1.0).parted.finished(scaled)
+    domain = MeshDomain.distribute(curved, scaled, MPI.COMM_SELF)
+    points = domain.cells.positions(np.array([[0.1, 0.2, 0.3]]))[::7, 0] + scaled.centre
+    assert locate(domain, points)[1].tolist() == list(range(0, domain.cell_count, 7))
 
 
 def test_triangles_are_cut_along_the_bins():

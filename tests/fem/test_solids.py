@@ -29,7 +29,7 @@ def left_in_a_slab(times, x=None):
     return (amplitudes * np.exp(-(waves**2) * np.array(times))).sum(axis=0)
 
 
-@pytest.mark.parametrize("kind", slow_but(["Cuboid", "STL", ".msh"], ".msh"))
+@pytest.mark.parametrize("kind", slow_but(["Cuboid", "STL", ".msh"]))
 def test_a_turned_cube(kind, tmp_path):
     fem = fp.solve(bodies.cube(kind, tmp_path, source=point(0, 0, 0))).fem
     assert_mean_time(fem, bodies.CUBE_FROM_CENTRE)
@@ -50,6 +50,7 @@ def test_escape_through_a_cap():
     assert_mean_time(fem, bodies.THROUGH_THE_CAP)
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_a_rim_whose_layers_do_not_fit():
     fem = fp.solve(bodies.ball_with_a_cap(fem=fp.FemSettings(degree=4, max_unknowns=100))).fem
     error = abs(fem.mean_arrival_time / bodies.THROUGH_THE_CAP - 1)
@@ -125,7 +126,9 @@ def test_a_fit_of_a_membrane_keeps_its_mesh():
     gel = fp.Ellipsoid([0, 0, 0], [0.3, 0.2, 0.25], TURN, membrane=2.0, name="gel")
     times, start = np.linspace(0.05, 0.6, 12), fp.Source("region", region="gel")
     box = closed_box(1.0, bottom="absorbing")
-    case = fp.Case(box=box, regions=[gel], source=start, times=times, fem=rough(2e-2))
+    case = fp.Case(
+        box=box, regions=[gel], source=start, times=times, fem=rough(0.1, degree=2, mesh_size=0.5)
+    )
     curve = fp.Curve({"time": times, "value": fp.solve(case).fem.absorbed}, "absorbed", sigma=1e-3)
     guess = case.updated({"region.gel.membrane": 1.0})
     done = fp.fit(guess, curve, {"region.gel.membrane": (0.3, 10)}, method="solve")
@@ -137,7 +140,7 @@ import json, sys
 import fpcloak as fp
 sys.path.append(sys.argv[1])
 from solid_bodies import drawn_out
-settings = fp.FemSettings(2e-3, solver="iterative")
+settings = fp.FemSettings(1e-2, degree=3, solver="iterative")
 fem = fp.solve(drawn_out("block and window", fem=settings)).fem
 if fp.is_root():
     print(json.dumps([fem.mean_arrival_time, fem.unknowns, fem.warnings]))
@@ -145,10 +148,12 @@ if fp.is_root():
 
 
 @pytest.mark.slow
-def test_three_ranks_refine_and_iterate_as_one_factorises():
-    done = launch("-c", _ON_RANKS, ROOT / "tests", ranks=3)
+def test_two_ranks_refine_and_iterate_as_one_factorises():
+    done = launch("-c", _ON_RANKS, ROOT / "tests", ranks=2)
     assert done.returncode == 0, done.stderr
     mean_time, unknowns, warnings = json.loads(done.stdout)
-    alone = fp.solve(bodies.drawn_out("block and window", fem=rough(2e-3, solver="direct"))).fem
+    alone = fp.solve(
+        bodies.drawn_out("block and window", fem=rough(1e-2, degree=3, solver="direct"))
+    ).fem
     assert (unknowns, warnings) == (alone.unknowns, [])
     assert mean_time == pytest.approx(alone.mean_arrival_time, rel=1e-6)

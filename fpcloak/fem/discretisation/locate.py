@@ -7,8 +7,10 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.discretisation.space import MeshDomain
+from fpcloak.fem.meshes.simplices import facet_corners
 
 _MARGIN = 1e-7
+_CELLS_AT_ONCE = 100
 
 type Located = tuple[Counts, Counts, Array]
 
@@ -29,7 +31,8 @@ def locate(domain: MeshDomain, points: Array) -> Located:
 
 def _searched(domain: MeshDomain, points: Array) -> Located:
     relative = points - domain.scaled.centre
-    cell, point = _candidates(domain.cells, relative)
+    find = _candidates_in_solids if domain.scaled.has_solids else _candidates
+    cell, point = find(domain.cells, relative)
     reference = np.empty((len(cell), points.shape[1]))
     for start in range(0, len(cell), 50_000):
         block = slice(start, start + 50_000)
@@ -56,3 +59,31 @@ def _candidates(cells: Any, points: Array) -> tuple[Counts, Counts]:
     near = KDTree(points).query_ball_point(middles, reach)
     cell = np.repeat(np.arange(len(cells)), [len(found) for found in near])
     return cell, np.concatenate([[], *near]).astype(np.int64)
+
+
+def _candidates_in_solids(cells: Any, points: Array) -> tuple[Counts, Counts]:
+    """Return those candidates that are within a bulge of the straight cell.
+
+    The ball round a thin layer holds hundreds of times as many points as the layer does.
+    """
+    from scipy.spatial import KDTree
+
+    tree, corners, found = KDTree(points), cells.corners, [np.empty((2, 0), dtype=np.int64)]
+    sides = corners[:, facet_corners(4)]
+    normals = np.cross(sides[:, :, 1] - sides[:, :, 0], sides[:, :, 2] - sides[:, :, 0])
+    outward = np.sign((normals * (sides[:, :, 0] - corners)).sum(axis=2, keepdims=True))
+    normals *= outward / np.linalg.norm(normals, axis=2, keepdims=True)
+    middles = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
+    leeway = np.r_[cells.bulges.reach, 0][cells.bulges.row] + 10 * _MARGIN * radii
+    levels = (normals * sides[:, :, 0]).sum(axis=2) + leeway[:, None]
+    for block in np.array_split(np.arange(len(cells)), len(cells) // _CELLS_AT_ONCE + 1):
+        near = tree.query_ball_point(middles[block], (radii + leeway)[block], return_sorted=False)
+        cell = np.repeat(block, [len(each) for each in near])
+        point = np.concatenate([[], *near]).astype(np.int64)
+        for facet in range(4):
+            kept = np.einsum("pa,pa->p", normals[cell, facet], points[point]) <= levels[cell, facet]
+            cell, point = cell[kept], point[kept]
+        found.append(np.array([cell, point]))
+    cell, point = np.hstack(found)
+    return cell, point
