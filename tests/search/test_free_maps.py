@@ -21,6 +21,7 @@ from free_maps import (
     tracked,
 )
 from mpi4py import MPI
+from support import launch
 
 import fpcloak as fp
 from fpcloak.search.data_sets import data_sets
@@ -273,3 +274,19 @@ def test_a_masked_map_in_the_plane(tmp_path):
     assert np.array_equal(np.isnan(found.values), np.isnan(values))
     assert np.array_equal(found.determined, np.isfinite(values))
     assert Misses.of(found, formula).covered > 0.9 > 0.6 > Misses.of(found, "1").covered
+
+
+@pytest.mark.slow
+def test_the_command_fits_two_maps_on_two_ranks(wavy_tracks, tmp_path):
+    wavy_tracks.save(tmp_path / "tracks.csv")
+    (tmp_path / "case.toml").write_text(
+        '[box]\nbounds = [[0, 1]]\nleft = "reflecting"\nright = "reflecting"\n'
+        '[dynamics]\nform = "ito"\n[medium]\ndiffusivity = {values = 2.0, shape = [8]}\n'
+        "potential = {values = 0, shape = [4]}\n"
+    )
+    command = ["-m", "fpcloak", "fit", "case.toml", "tracks.csv", "--method=solve", "-q"]
+    command += [f"--free={D}=0.01,100", f"--free={U}=-8,8", "--roughness=2"]
+    done = launch(*command, ranks=2, cwd=tmp_path)
+    assert done.returncode == 0 and "2, given" in done.stdout, done.stdout + done.stderr
+    maps = fp.load(tmp_path / "fpcloak-fit").maps
+    assert Misses.of(maps[D], WAVE).covered > 0.8 and Misses.of(maps[U], "0").covered > 0.7

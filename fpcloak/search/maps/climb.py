@@ -50,8 +50,8 @@ class Stand:
     """This is where a climb stands, with what it knows there.
 
     ``squares`` weigh the curves, and ``columns`` are the derivatives of the likelihood's ``terms``.
-    Those of the ``jumps`` in the maps may be from an earlier point. The parabolas of the ``path``
-    since then correct the curvature for the next step.
+    Those of the ``jumps`` in the maps may be from an earlier point. The points and gradients
+    on the ``path`` since then correct the curvature for the next step.
     """
 
     point: Array
@@ -61,11 +61,16 @@ class Stand:
     terms: Array
     columns: Array
     jumps: list[JumpSlopes]
-    path: tuple[Parabola, ...] = ()
+    path: tuple[tuple[Array, Array], ...] = ()
+
+    @property
+    def path_to_here(self) -> tuple[tuple[Array, Array], ...]:
+        parabola = self.penalised.parabola
+        return *self.path[-_LONGEST_PATH:], (parabola.point, parabola.gradients.sum(axis=0))
 
     @cached_property
     def newton(self) -> PenalisedParabola:
-        return self.penalised.corrected(self.path)
+        return self.penalised.corrected(self.path_to_here)
 
     @cached_property
     def sigmas(self) -> float:
@@ -118,7 +123,7 @@ class Climb:
         for number in range(_MOST_STEPS):
             own = choice if number < _STEPS_THAT_CHOOSE else None
             if stand and stand.jumps and not self._by_differences:
-                path = (*stand.path, stand.penalised.parabola)[-_LONGEST_PATH:] if number else ()
+                path = stand.path_to_here if number else ()
                 stand = replace(self._stand(point, stand, None, stand.jumps), path=path)
                 if stand.sigmas < _TIME_FOR_SLOPES and self._has_left(stand.jumps[0].point, point):
                     stand = self._stand(point, stand, own, self._jump_slopes(point))
@@ -185,10 +190,8 @@ class Climb:
         for part, own in zip(likelihood.measured, squares, strict=True):
             curve, first = CurveSlopes(part, own, point, terms, columns), len(point) + len(linear)
             noise, variance = curve.noise(model, wide), own.variance or math.inf
-            if (
-                choice
-                and not 1 / _SAME_VARIANCE < variance / noise.effective_variance < _SAME_VARIANCE
-            ):
+            is_alike = 1 / _SAME_VARIANCE < variance / noise.effective_variance < _SAME_VARIANCE
+            if choice and not is_alike:
                 variance = noise.effective_variance
             places = [*range(len(point)), *range(first, first + len(own.free))]
             parts.append(curve.part(noise, variance, every[places]))

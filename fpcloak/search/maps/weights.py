@@ -101,12 +101,11 @@ class PenalisedParabola:
         slope = float(gradient @ step)
         return whole, slope, slope - float(step @ curvature @ step) / 2
 
-    def corrected(self, earlier: Sequence[Parabola]) -> Self:
-        """Return it with a curvature that explains the gradients of ``earlier`` ones, by BFGS."""
-        found, path = copy(self), [*earlier, self.parabola]
-        for before, after in pairwise(path):
-            step = (after.point - before.point)[self.free]
-            change = (before.gradients - after.gradients).sum(axis=0)[self.free]
+    def corrected(self, path: Sequence[tuple[Array, Array]]) -> Self:
+        """Return it with a curvature that explains the gradients at some points, by BFGS."""
+        found = copy(self)
+        for (start, before), (end, after) in pairwise(path):
+            step, change = (end - start)[self.free], (before - after)[self.free]
             expected = found.information @ step
             if step @ change > 1e-3 * (step @ expected) > 0:
                 found.information = found.information + np.outer(change, change) / (step @ change)
