@@ -12,7 +12,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.general.given_maps import given_maps
 from fpcloak.model.maps.interpolation import SmoothField
-from fpcloak.search.maps.smoothness import feature_covariance, roughness_matrix
+from fpcloak.search.maps.smoothness import feature_covariance, roughness_matrix, unresolved_variance
 from fpcloak.search.unknowns import Unknown, Unknowns
 
 # In ln D or kT: the size of the features that a map may have where the data cannot see them.
@@ -95,6 +95,12 @@ class FreeMap:
         is_kept = variances > 1e-10 * variances[-1]
         features = self.unseen_size * shapes[:, is_kept] * np.sqrt(variances[is_kept])
         return features - features.mean(axis=0)  # the map's mean is free anyway
+
+    def unresolved(self, coordinates: Array) -> Array:
+        """Return the variance of each coordinate from detail that is too fine for the grid."""
+        (shape, _, wraps), values = self._layout, np.full(len(self._is_present), np.nan)
+        values[self._is_present] = coordinates
+        return unresolved_variance(values.reshape(shape), wraps).ravel()[self._is_present]
 
     def weight_for(self, spread: Any) -> Any:
         """Return the weight of the penalty under which the values have this spread beforehand."""

@@ -23,8 +23,12 @@ from fpcloak.search.ranks import parallel_map
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+    from fpcloak.fem.propagator.law import JumpLaw
+
 # A longer track than this part of all jumps is held out in blocks.
 _LONGEST_BLOCK = 1 / (8 * FOLDS)
+# Jumps are short if they spread over less than this part of the area that they visit.
+_SHORT = 0.1
 # The change of ln D over which the curvature of ln L is measured, and the least that it counts for.
 _CHANGE_OF_LEVEL, _LEAST_CURVATURE = -0.05, 0.02
 
@@ -90,7 +94,27 @@ class JumpSlopes:
 
 def _scores(part: JumpLikelihood, point: Array, free: FreeMap) -> Array:
     splines, changes = free.basis(part.case_at(point))
-    return part.law_at(point).scores(splines, free.path)[0 if free.is_logarithmic else 1] @ changes
+    law = _local_law(part, point) if _are_short(part) else part.law_at(point)
+    return law.scores(splines, free.path)[0 if free.is_logarithmic else 1] @ changes
+
+
+def _are_short(part: JumpLikelihood) -> bool:
+    """Return whether jumps in the plane are so short that slopes from the modes would be slow."""
+    starts = part.jumps.starts
+    extent = np.sqrt(np.ptp(starts, axis=0).prod())
+    return starts.shape[1] == 2 and np.median(part.propagator.spreads) < _SHORT * extent
+
+
+def _local_law(part: JumpLikelihood, point: Array) -> "JumpLaw":
+    """Return the law that takes every jump as a short one. It is near enough for weights."""
+    from fpcloak.fem.propagator.jumps import ScaledJumps  # other fits need not load these
+    from fpcloak.fem.propagator.law import JumpLaw
+
+    case, own = part.case_at(point), part.jumps
+    jumps = ScaledJumps(own.starts, own.ends, own.durations).scaled_to(case.box)
+    noise, spreads = part.model.noise_at(point, own), part.propagator.spreads
+    length = case.box.length_scale
+    return JumpLaw(case, jumps, noise / length, None, np.empty(0, np.int64), 0.0, spreads / length)
 
 
 def _gradient(model: MapModel, part: JumpLikelihood, point: Array, shares: Array) -> Array:

@@ -2,7 +2,8 @@
 
 The penalty is read as what was believed beforehand, so the error covers the bias of smoothing. It
 is averaged over the weights that the data allow. But those weights hold only where the data see the
-map. So a second part is added: what the data would miss of broad features of a fixed size.
+map. So a second part is added: what the data would miss of broad features of a fixed size. A
+third part is for steps and other detail that the grid cannot hold.
 
 Curves and arrivals are not linear in a map over the range that they leave open. What the parabola
 misses over that range counts as further noise, as in the method of approximation errors.
@@ -43,7 +44,7 @@ class Posterior:
         self._damping, free = penalised.damping(_FAINT), penalised.free
         self._variance = penalised.parabola.variance[free][:, free]
         likely = penalised.likely_weights(weights)[0]
-        unseen = self._unseen()
+        unseen = np.hstack([self._unseen(), self._unresolved()])
         self.covariance, self.of_noise = unseen @ unseen.T, np.zeros(len(free))
         self.draws = random.standard_normal((DRAWS, unseen.shape[1])) @ unseen.T
         distinct, which = np.unique(likely, axis=0, return_inverse=True)
@@ -70,6 +71,13 @@ class Posterior:
         root = inverse @ np.tril(factored(spread)[0])
         of_noise = (inverse @ self._variance * inverse).sum(axis=1)
         return cho_solve(factored(curvature), gradient), root, of_noise
+
+    def _unresolved(self) -> Array:
+        """Return the independent errors [coordinate][coordinate] from detail between the nodes."""
+        penalised, variances = self._penalised, np.zeros(len(self.free))
+        for each, part in zip(penalised.model.maps, penalised.parts, strict=True):
+            variances[part] = each.unresolved(penalised.point[part])
+        return np.diag(np.sqrt(variances))
 
     def _unseen(self) -> Array:
         """Return the errors [coordinate][feature] left by a fit of the maps' broad features."""

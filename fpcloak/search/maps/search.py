@@ -72,6 +72,10 @@ class MapSearch(FitSearch):
 
         Newton steps in all of a map's values need a start that is about right.
         """
+        if self.model.has_only_jumps:
+            point = self.model.scaled(point, _scales_of_jumps(self.model, point))
+            if not self.model.keys and self.model.case.box.dimension == 2:
+                return point  # which is near enough, and saves finding the modes once more
         model, own = self.model.with_scales(point)
         own = FitSearch(model, self._of_case).first_climb(own, comm, lambda _: None)[2]
         count, levelled = len(self.model.keys), self.model.scaled(point, model.values(own))
@@ -165,3 +169,16 @@ class MapSearch(FitSearch):
             part = JumpLikelihood(model, self._of_case, own, 0, comm, jumps)
             part.propagator = same.propagator
             yield jump_findings(part, own, comm, columns[rows], fitted, absorbed[rows])
+
+
+def _scales_of_jumps(model: MapModel, point: Array) -> dict[str, float]:
+    """Return the scale at which a map of the whole medium has the D that free jumps would show."""
+    jumps = model.jump_sets[0]
+    squares = np.mean((jumps.ends - jumps.starts)[jumps.is_plain] ** 2)
+    squares = max(squares - 2 * model.noise_at(point, jumps) ** 2, squares / 4)
+    diffusivity = squares / (2 * jumps.durations[jumps.is_plain].mean())
+    return {
+        f"{each.path}.scale": diffusivity / np.exp(point[each.part].mean())
+        for each in model.maps
+        if each.is_logarithmic and each.is_everywhere and diffusivity > 0
+    }

@@ -9,7 +9,7 @@ from functools import reduce
 from itertools import product
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from fpcloak.arrays import Array
 
@@ -38,6 +38,23 @@ def _differences(count: int, order: int, wraps: bool) -> Array:
     if not wraps:
         return np.diff(np.eye(count), order, axis=0)
     return np.linalg.matrix_power(np.roll(np.eye(count), 1, axis=1) - np.eye(count), order)
+
+
+def unresolved_variance(values: Array, wraps: Sequence[bool]) -> Array:
+    """Return the mean square, around each node, of what a grid twice as coarse would miss.
+
+    That is tiny where a map is smooth. Beside a step, the grid itself misses about as much.
+    """
+    squares = np.zeros(values.shape)
+    for axis, closes in enumerate(wraps):
+        ends = [(int(axis == other),) * 2 for other in range(values.ndim)]
+        padded = (
+            np.pad(values, ends, "wrap") if closes else np.pad(values, ends, constant_values=np.nan)
+        )
+        squares += np.nan_to_num(np.diff(padded, 2, axis) / 2) ** 2
+    return ndimage.uniform_filter(
+        squares, 3, mode=["wrap" if w else "nearest" for w in wraps]
+    ).clip(0)
 
 
 def feature_covariance(shape: Sequence[int], steps: Array, wraps: Sequence[bool]) -> Array:
