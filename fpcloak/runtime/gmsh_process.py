@@ -15,6 +15,10 @@ from fpcloak.errors import InstallationError, UnfitMesh
 from fpcloak.runtime.gmsh_session import ALWAYS, load_gmsh
 
 
+class GmshStalled(UnfitMesh):
+    """gmsh was stopped, since one call took too long."""
+
+
 @dataclass(frozen=True)
 class _Remote:
     """This stands for the gmsh module in the other process, or for something in that module."""
@@ -33,7 +37,7 @@ class _Remote:
             succeeded, value = self._connection.recv()
         except (EOFError, ConnectionError) as error:
             if self._process.wait() == -signal.SIGPROF:
-                raise UnfitMesh(f"gmsh did not finish in {self._patience:.0f} s") from error
+                raise GmshStalled(f"gmsh did not finish in {self._patience:.0f} s") from error
             raise UnfitMesh("gmsh aborted") from error
         if not succeeded:
             raise UnfitMesh(f"gmsh failed ({value})")

@@ -240,6 +240,13 @@ def test_a_membrane_may_cover_a_part_of_a_face_between_two_zones():
     assert np.linalg.norm(doubled, axis=1).sum() / 2 == pytest.approx(0.15 * 0.2)
 
 
+def test_a_very_flat_ellipsoid_is_refused_before_any_meshing(monkeypatch):
+    monkeypatch.delattr(solid_mesh, "separate_gmsh")
+    cell = fp.Ellipsoid(ORIGIN, [0.4, 0.4, 0.008], TURN, outside=True, name="cell", **SINK)
+    with pytest.raises(fp.InputError, match=r"curvature.*region\.cell.*fem\.max_unknowns"):
+        meshed(case_of([cell]))
+
+
 def test_the_mesh_is_cut_along_a_membrane_that_only_one_state_has():
     cell = fp.Ellipsoid(ORIGIN, [0.4] * 3, outside=True, **SINK)
     free = fp.State("free", rates={"held": 1.0})

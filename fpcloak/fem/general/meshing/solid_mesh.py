@@ -28,7 +28,7 @@ from fpcloak.model.geometry.shapes import Round
 from fpcloak.model.geometry.solid_arrangement import SolidArrangement
 from fpcloak.model.geometry.solids import Rod, Sheet
 from fpcloak.model.geometry.triangle_soup import first_equal_row
-from fpcloak.runtime.gmsh_process import separate_gmsh
+from fpcloak.runtime.gmsh_process import GmshStalled, separate_gmsh
 from fpcloak.runtime.resources import require_memory
 
 # The angle that a cell spans on a curved surface, at scale 1.
@@ -46,6 +46,8 @@ _TRIES = [(6, 1, 0.0), (6, 1, 0.7), (1, 10, 1.9), (5, 1, 2.6), (6, 10, 0.3), (1,
 # The fewest cells for each triangle of a polyhedron, unknowns for each cell, and the bytes that
 # meshing takes for each.
 _CELLS_PER_TRIANGLE, _UNKNOWNS_PER_CELL, _BYTES_PER_CELL = 3, 4 / 3, 3000
+# Of a curved surface, where cells are as wide as they may be.
+_CELLS_PER_SQUARE_RADIAN = 32
 
 
 def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
@@ -59,7 +61,8 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
     quadrics = _quadrics(medium)
     flat = _flat_faces(medium, bool(quadrics))
     _require_room(medium, flat, sizes)
-    meshes, negligible = [], (settings.tolerance or 1e-3) / 100
+    _require_room_for_quadrics(medium, sizes)
+    meshes, stalls, negligible = [], 0, (settings.tolerance or 1e-3) / 100
     for choices in _TRIES:
         try:
             mesh, requests = _attempt(sizing, flat, quadrics, sizes, choices)
@@ -71,12 +74,15 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
             requests = error.requests if isinstance(error, UnfitPlaces) else np.empty((0, 4))
             if len(requests):
                 reason += f" near {place(medium.box.to_case(requests[0, :3]))}"
+            if (stalls := stalls + isinstance(error, GmshStalled)) == 2:
+                break
         sizes = replace(sizes, requests=np.vstack([sizes.requests, requests]))
     if not meshes:
         raise ComputationError(
             f"The solids could not be meshed: {reason}. Where the surfaces of two [[region]] "
             "tables or a wall only graze each other, make them overlap or part by at least 1e-3 "
-            "of their size. The particles need no mesh, so simulate still works."
+            "of their size. For a very flat ellipsoid, take a short cylinder. The particles need "
+            "no mesh, so simulate still works."
         )
     return min(meshes, key=lambda mesh: mesh.misplaced)
 
@@ -141,6 +147,26 @@ def _require_room(medium: GeneralMedium, flat: FlatFaces, sizes: SolidSizes) -> 
             "that limit."
         )
     require_memory(_BYTES_PER_CELL * cells, f"a mesh of {subject}", remedy)
+
+
+def _require_room_for_quadrics(medium: GeneralMedium, sizes: SolidSizes) -> None:
+    """Refuse round solids that are so thin or so many that even the widest cells would not fit."""
+    faces, cells = medium.faces, {}
+    areas = np.bincount(faces.solid[faces.curved], faces.areas[faces.curved])
+    for number in np.flatnonzero(areas).tolist():
+        solid = medium.solids[number]
+        assert isinstance(solid.shape, Round | Rod)
+        radians = areas[number] * Quadric.of(solid.shape).square_radians_per_area()
+        cells[solid.key] = cells.get(solid.key, 0) + _CELLS_PER_SQUARE_RADIAN * radians
+    if (total := sum(cells.values())) > sizes.most_cells:
+        worst = max(cells, key=cells.__getitem__)
+        raise InputError(
+            f"Cells must follow the sharpest curvature of round solids, above all that of {worst}. "
+            f"That takes about {_UNKNOWNS_PER_CELL * total:.2g} "
+            "unknowns at the lowest degree, which is more than fem.max_unknowns. Make it thicker, "
+            "take a short cylinder for a flat ellipsoid and a long cuboid for a thin rod, or use "
+            "the particles alone."
+        )
 
 
 def _attempt(

@@ -52,6 +52,15 @@ class Quadric:
         slopes = np.linalg.norm((points - self.centre) @ self.matrix.T @ self.matrix, axis=1)
         return np.minimum(squared**-0.5, _TURN_PER_RADIAN * slopes / squared)
 
+    def square_radians_per_area(self) -> float:
+        """Return the mean of 1/radian² over the surface, which says how many cells it takes."""
+        if isinstance(self.shape, Rod) or np.ptp(self.shape.radii) < 0.01 * self.thinnest:
+            return self.thinnest**-2
+        unit = np.random.default_rng(0).normal(size=(20_000, 3))
+        unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+        radians = self.radian(self.centre + unit @ self.shape.axes.T)
+        return float(np.average(radians**-2, weights=np.linalg.norm(unit @ self.matrix, axis=1)))
+
     def least_distance(self, points: Array) -> Array:
         """Return a lower bound on the distance to the surface of the shape, with any caps."""
         levels = np.linalg.norm((points - self.centre) @ self.matrix.T, axis=1)

@@ -78,7 +78,7 @@ class SkinMesher:
         self._build(sizes, turn)
         # A first, coarse mesh shows what lies beside each face, and what sizes it needs.
         thinnest = min((quadric.thinnest for quadric in self._quadrics), default=0.0)
-        self._set_options(MeshSizeFromCurvature=10, MeshSizeMin=0.3 * thinnest)
+        self._set_options(MeshSizeFromCurvature=10, MeshSizeMin=0.55 * thinnest)
         coarse = self._generated()
         self._sides, count = self._sides_of_faces(coarse), len(self._kept)
         self._row_of_face = np.zeros(max(model.faces, default=0) + 1, dtype=np.int64)
