@@ -42,7 +42,7 @@ def _from_the_starts(case: Case, jumps: JumpSet) -> Case:
     """Return the case with a source that is a smooth map of where the jumps start."""
     box = case.box
     starts = np.clip(folded(jumps.starts, box), *box.bounds)
-    counts = np.histogramdd(starts, _BINS[box.dimension], box.bounds.T)[0].T
+    counts = np.histogramdd(starts, _BINS[box.dimension], box.bounds.T.tolist())[0].T
     density = {"values": counts} | ({"origin": "lower"} if box.dimension == 2 else {})
     return with_a_uniform_source(case).updated(
         {"source.kind": "density", "source.density": density}
@@ -61,6 +61,6 @@ def _tested(case: Case, made: TrajectoryData) -> FitTest:
         outcome = "follow" if test.passed else "do not follow"
         words = (
             f"{len(jumps):,} simulated jumps {outcome} the propagator (p = {test.p_value:.2g}). "
-            f"That would show an error of about {4 * math.sqrt(2 / residuals.size):.0%} in D."
+            f"That would show an error of about {4 * math.sqrt(2 / residuals.size):.1%} in D."
         )
     return FitTest(test.deviance, test.degrees_of_freedom, test.p_value, (words,))

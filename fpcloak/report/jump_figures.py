@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.fitted import FittedJumps
 from fpcloak.report import style
 from fpcloak.report.plots import Panel, Plot, Plots
@@ -15,8 +16,8 @@ from fpcloak.report.plots import Panel, Plot, Plots
 _MOST_SETS, _MOST_KEYS = 4, 6
 # A cell with fewer jumps shows no residual.
 _FEWEST_JUMPS = 5
-_POINTS = {"color": style.VERMILION, "fmt": "o", "markersize": 3, "elinewidth": 0.9}
-_BAND = {"color": style.NO_MEDIUM, "alpha": 0.5, "linewidth": 0}
+_POINTS: dict[str, Any] = {"color": style.VERMILION, "fmt": "o", "markersize": 3, "elinewidth": 0.9}
+_BAND: dict[str, Any] = {"color": style.NO_MEDIUM, "alpha": 0.5, "linewidth": 0}
 
 
 def jump_plots(sets: list[FittedJumps]) -> Plots:
@@ -94,7 +95,7 @@ def _lag_panels(jumps: FittedJumps) -> list[Panel]:
     for key, own in list(jumps.by_lag.items())[:_MOST_KEYS]:
         values[key] = own, jumps.stderr_by_lag[key], own[0]
     return [
-        Panel(partial(_draw_lags, jumps.lags, name, *each), (1.9, 1.6))
+        Panel(partial(_draw_lags, jumps.lags, name, *each), (1.9, 1.9))
         for name, each in values.items()
     ]
 
@@ -115,7 +116,8 @@ def _draw_histogram(edges: Array, counts: Array, density: Array, axes: Axes) -> 
 
 
 def _draw_lengths(pictures: dict[str, Array], axes: Axes) -> None:
-    _draw_histogram(*(pictures[f"length_{part}"] for part in ("edges", "counts", "density")), axes)
+    edges, counts = pictures["length_edges"], pictures["length_counts"]
+    _draw_histogram(edges, counts, pictures["length_density"], axes)
     axes.set_xlabel("length of a jump")
 
 
@@ -163,10 +165,10 @@ def _draw_correlations(correlations: Array, axes: Axes) -> None:
 
 
 def _draw_lags(
-    lags: Array, name: str, values: Array, errors: Array, expected: float, axes: Axes
+    lags: Counts, name: str, values: Array, errors: Array, expected: float, axes: Axes
 ) -> None:
     axes.axhline(expected, color=style.BLUE, linewidth=1.2)
     axes.errorbar(lags, values, errors, **_POINTS)
-    axes.set(xscale="log", xlabel="lag in frames", ylabel=style.literal(name, 22))
+    axes.set(xscale="log", xlabel="lag in frames", ylabel=style.literal(name))
     axes.set_xticks(lags, map(str, lags))
     axes.minorticks_off()

@@ -1,7 +1,7 @@
 """What a fit or a design found, and the files that store it."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -198,7 +198,7 @@ def _restored_map(record: dict[str, Any]) -> FittedMap:
 
 
 def _restored_test(record: dict[str, Any]) -> FitTest:
-    return FitTest(**record | {"details": tuple(record.get("details", ()))})
+    return replace(FitTest(**record), details=tuple(record.get("details", ())))
 
 
 def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:

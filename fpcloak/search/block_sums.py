@@ -27,7 +27,7 @@ _ENOUGH_FREEDOM, _MOST_INFLATION = 10, 2.5
 
 def block_sums(blocks: Counts, values: Array, count: int = 0) -> Array:
     """Return the sum of ``values`` [jump][column] in each block. There are at least ``count``."""
-    sums = np.zeros((max(count, blocks.max(initial=-1) + 1), values.shape[1]))
+    sums = np.zeros((max(count, int(blocks.max(initial=-1)) + 1), values.shape[1]))
     np.add.at(sums, blocks, values)
     return sums
 
@@ -36,7 +36,7 @@ def block_covariance(jumps: JumpSet, values: Array) -> tuple[Array, float]:
     """Return the covariance of the sum of ``values`` [jump][column], and its degrees of freedom."""
     blocks = jumps.blocks(SHORTEST_BLOCK * math.ceil(len(jumps) / (SHORTEST_BLOCK * _BLOCKS)))
     shares = np.bincount(blocks) / len(blocks)
-    freedom = max(1 / (shares @ shares) - 1, 0.0)
+    freedom = max(1 / float(shares @ shares) - 1, 0.0)
     centred = values - values.mean(axis=0)
     sums, lacking = block_sums(blocks, centred), max(_ENOUGH_FREEDOM - freedom, 0)
     measured = (freedom + 1) * sums.T @ sums

@@ -242,7 +242,7 @@ class FitSearch:
         for jumps, rows in zip(model.jump_sets, model.jump_rows, strict=True):
             own = differences[rows]
             if model.are_linked(jumps) and own.any():
-                inflation = block_covariance(jumps, own[:, None])[0].item() / (own @ own)
+                inflation = float(block_covariance(jumps, own[:, None])[0].item() / (own @ own))
                 excess += own.sum() * (1 - 1 / max(inflation, 1))
         return excess
 

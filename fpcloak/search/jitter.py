@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from fpcloak.arrays import Array
 from fpcloak.search.jumps import JumpSet
 from fpcloak.search.unknowns import Unknowns, unless_impossible
 
@@ -24,11 +25,11 @@ def frees_an_outline(unknowns: Unknowns) -> bool:
 
     guess = unknowns.guess
     case, moves = unknowns.case_at(guess), np.diag(np.where(guess > 0.5, -_NUDGE, _NUDGE))
-    return any(
-        unless_impossible(lambda move=move: moves_outlines(case, unknowns.case_at(guess + move)))
-        for move, unknown in zip(moves, unknowns.each, strict=True)
-        if unknown.path
-    )
+
+    def moves_one(move: Array) -> bool:
+        return bool(unless_impossible(lambda: moves_outlines(case, unknowns.case_at(guess + move))))
+
+    return any(moves_one(moves[n]) for n, unknown in enumerate(unknowns.each) if unknown.path)
 
 
 def jittered(jumps: JumpSet, least_noise: float, seed: int) -> JumpSet:

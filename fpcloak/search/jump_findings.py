@@ -15,7 +15,7 @@ from fpcloak.runtime.mpi import on_root
 from fpcloak.search.curvature import axes_of_errors
 from fpcloak.search.findings import Findings
 from fpcloak.search.fit_model import FitModel
-from fpcloak.search.jump_lags import longer_lags
+from fpcloak.search.jump_lags import Lags, longer_lags
 from fpcloak.search.jump_likelihood import JumpLikelihood
 from fpcloak.search.jump_pictures import jump_pictures
 from fpcloak.search.jump_tests import ResidualTests
@@ -59,34 +59,35 @@ def jump_findings(
         tests.append(of_residuals.of_the_ends(part.survival(point)))
     lags = longer_lags(part, point, residuals, columns, fitted, comm)
     tests.append(lags.test)
-    if jumps.name:
-        name = (
-            jumps.name[0].upper() + jumps.name[1:] if jumps.name.startswith("data") else jumps.name
-        )
+    if name := jumps.name.replace("data set", "Data set"):
         tests = [replace(t, details=tuple(f"{name}: {w}" for w in t.details)) for t in tests]
-
-    shown = [n for n in range(len(model.keys)) if np.isfinite(lags.points[1:, n]).any()]
-    inside = np.clip(np.where(np.isnan(lags.points), point, lags.points), model.lower, model.upper)
-    values = np.array([list(model.values(each).values()) for each in inside])
-    values[np.isnan(lags.points[:, : len(model.keys)])] = np.nan
-    errors = lags.errors * model.slopes(point) if shown else lags.errors
-    record = FittedJumps(
-        name=jumps.name,
-        count=int(jumps.is_plain.sum()),
-        noise=model.values(point).get(jumps.noise_key or "", jumps.noise),
-        lags=jumps.lag * np.array(lags.multiples),
-        by_lag={model.keys[n]: values[:, n] for n in shown},
-        stderr_by_lag={
-            model.keys[n]: np.nan_to_num(errors[:, n]) + 0 * values[:, n] for n in shown
-        },
-        pictures=on_root(comm, lambda: jump_pictures(part, point, residuals))
-        | {"spreads": lags.spreads},
-    )
+    record = on_root(comm, lambda: _record(part, point, residuals, lags))
     warnings = on_root(comm, lambda: [*_of_the_model(part, point, residuals, joined_tests(tests))])
     method = on_root(comm, lambda: part.propagator.method)
     reading = [method] * (len(model.jump_sets) == 1)
     reading += _assumptions(model, jumps, part.case_at(point))
     return Findings(tests, True, warnings, reading, jumps=[record])
+
+
+def _record(part: JumpLikelihood, point: Array, residuals: Array, lags: Lags) -> FittedJumps:
+    """Return what a fit keeps of some jumps, in the keys' own units."""
+    model, jumps, is_known = part.model, part.jumps, np.isfinite(lags.points)
+    shown = {key: n for n, key in enumerate(model.keys) if is_known[1:, n].any()}
+    points = np.clip(np.where(is_known, lags.points, point), model.lower, model.upper)
+    values = [model.values(each) for each in points]
+    slopes, errors = model.slopes(point), np.where(is_known, np.nan_to_num(lags.errors), np.nan)
+    return FittedJumps(
+        name=jumps.name,
+        count=int(jumps.is_plain.sum()),
+        noise=model.values(point).get(jumps.noise_key or "", jumps.noise),
+        lags=jumps.lag * np.array(lags.multiples),
+        by_lag={
+            key: np.where(is_known[:, n], [each[key] for each in values], np.nan)
+            for key, n in shown.items()
+        },
+        stderr_by_lag={key: errors[:, n] * slopes[n] for key, n in shown.items()},
+        pictures=jump_pictures(part, point, residuals) | {"spreads": lags.spreads},
+    )
 
 
 def _assumptions(model: FitModel, jumps: JumpSet, case: Case) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.fitted import FitTest
 from fpcloak.runtime.mpi import on_root
 from fpcloak.search.block_sums import SHORTEST_BLOCK, SLACK, block_sums, mean_is_zero
@@ -113,7 +113,7 @@ def root_mean_square(residuals: Array) -> tuple[float, float]:
     return float(np.sqrt(np.mean(residuals**2))), float((2 * residuals.size) ** -0.5)
 
 
-def _common_blocks(jumps: JumpSet, longer: JumpSet) -> list[np.ndarray]:
+def _common_blocks(jumps: JumpSet, longer: JumpSet) -> list[Counts]:
     """Return the blocks of two sets of jumps along the same tracks, in one numbering."""
     return np.split(jumps.joined(longer).blocks(SHORTEST_BLOCK), [len(jumps)])
 

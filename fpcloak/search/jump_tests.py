@@ -101,7 +101,7 @@ class ResidualTests:
 
     def of_the_law(self) -> FitTest:
         return with_words(
-            self._tested(np.hstack(polynomials(self._own))),
+            self._tested(np.hstack([*polynomials(self._own)])),
             "The jumps have the predicted distribution",
             "The jumps do not have the predicted distribution",
         )
