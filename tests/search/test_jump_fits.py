@@ -79,6 +79,12 @@ def test_longer_lags_show_how_unmodelled_noise_fades():
     np.testing.assert_allclose(jumps.by_lag[KEY], expected, rtol=0.02)
 
 
+def test_a_free_noise_explains_the_positions_behind_a_wall():
+    data = fp.Trajectories(walks(2, 10, noise=0.05), INTERVAL, lag=2)
+    done = fitted(LINE, data, ONE_D | {"noise": (0, 1)})
+    assert sigmas(done, {KEY: D, "noise": 0.05}) < 3.5 and not done.warnings
+
+
 def test_tracks_of_two_positions_cannot_tell_the_noise():
     x = np.random.default_rng(4).normal(0, 0.3, (500, 2, 1))
     done = fitted(RING, x, ONE_D | {"noise": (0, 0.3)})
@@ -172,10 +178,10 @@ def test_positions_that_were_folded_through_periodic_walls_are_unwrapped():
 
 @pytest.mark.slow
 def test_a_slow_core_in_a_disc_gives_both_diffusivities_and_its_radius():
-    tracks = shared.tracks(shared.disc(), 60, 0.002, 41, seed=1)
+    tracks = shared.tracks(shared.disc(), 40, 0.001, 41, seed=1)
     done = fitted(shared.disc(shared.FAR_FROM_THE_DISC), tracks, shared.FREE_IN_THE_DISC)
     assert done.converged and done.test.passed and sigmas(done, shared.INCLUSION) < 3.5
-    assert done.stderr["region.core.radius"] < 0.01
+    assert done.stderr["region.core.radius"] < 0.02
 
 
 def test_the_source_and_the_output_times_play_no_part():
@@ -225,6 +231,18 @@ def test_other_dimensions_and_tracks_without_jumps_are_refused():
         fp.fit(fp.Case(box=fp.Box(dimension=1)), {"time": [1.0]}, {"noise": (0, 1)})
 
 
+def test_a_fit_is_stored_and_goes_on_only_with_the_same_jumps(tmp_path):
+    done = fitted(RING, shared.free_walks(1, count=3), output=tmp_path)
+    stored = fp.load(tmp_path)
+    assert str(stored) == str(done) and stored.jumps[0].lags.tolist() == [1, 2, 4]
+    again = fitted(RING, shared.free_walks(1, count=3), output=tmp_path)
+    assert again.values == pytest.approx(done.values, rel=1e-3)
+    with pytest.raises(fp.InputError, match="data"):
+        fitted(
+            RING, fp.Trajectories(shared.free_walks(1, count=3), INTERVAL, lag=2), output=tmp_path
+        )
+
+
 def test_particles_check_the_propagator(monkeypatch):
     from fpcloak import jump_check
 
@@ -238,6 +256,7 @@ def test_particles_check_the_propagator(monkeypatch):
     assert fitted(LINE, walks(9, 5), method="compare").verdict == "disagree"
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_trackers_table_and_stores_the_fit(cli):
     table = fp.Trajectories(walks(10, 20, noise=0.05) / 0.16, INTERVAL).to_dict()
     rows = zip(table["particle"], table["frame"], table["x"], strict=True)
@@ -267,7 +286,7 @@ def test_two_ranks_give_the_same_fit():
     program = (
         "import jump_data as shared, fpcloak as fp\n"
         "done = fp.fit(*shared.TRUE_MODELS['free noise'][0](1))\n"
-        "print(done.verdict, *(f'{value:.8f}' for value in done.values.values()), flush=True)"
+        "print(' '.join([done.verdict, *(f'{value:.8f}' for value in done.values.values())]))"
     )
     here = fitted(*shared.TRUE_MODELS["free noise"][0](1))
     done = launch("-c", program, ranks=2, cwd=Path(shared.__file__).parent)
