@@ -21,7 +21,7 @@ def fitted(case, data, free=ONE_D, **settings):
 
 
 def sigmas(done, truth):
-    return max(abs(done.values[key] - true) / done.stderr[key] for key, true in truth.items())
+    return np.max([abs(done.values[key] - true) / done.stderr[key] for key, true in truth.items()])
 
 
 def said(done):
