@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcloak.api import Options
 from fpcloak.errors import InputError
-from fpcloak.fem.propagator.fixed import FixedPropagator
+from fpcloak.fem.propagator.states import Paces, propagator_of
 from fpcloak.inputs.trajectory_data import TrajectoryData
 from fpcloak.model.answers.fitted import FitTest
 from fpcloak.model.case import Case
@@ -22,17 +22,24 @@ _PARTICLES = 20_000
 _BINS = {1: 32, 2: 16}
 
 
-def check_jumps(fitted: Case, jumps: JumpSet, options: Options) -> FitTest:
+def check_jumps(fitted: Case, jumps: JumpSet, noise: float, options: Options) -> FitTest:
     """Test simulated jumps, which start about where the measured ones do. Collective.
 
-    They have no noise. A case that particles cannot run gives no p-value.
+    They get the ``noise`` only beside an immobile state, which has no law without it. A case that
+    particles cannot run gives no p-value.
     """
     comm, case = options.get("comm") or world(), fitted.updated(jumps.changes)
     count = case.particles.count if is_given(case.particles.count) else _PARTICLES
     own: Options = {"comm": comm, "threads": options.get("threads")}
     own["progress"] = options.get("progress", False)
+    noise *= bool(case.states) and any(case.timetable.immobile)
+    interval, from_the_starts = jumps.durations.min(), _from_the_starts(case, jumps)
     try:
-        made = trajectories(_from_the_starts(case, jumps), count, jumps.durations.min(), 2, **own)
+        positions = [
+            trajectories(each, math.ceil(share * count), interval, 2, noise, **own).positions
+            for each, share in _in_each_state(from_the_starts)
+        ]
+        made = TrajectoryData(np.vstack(positions), interval, noise=noise)
         return on_root(comm, lambda: _tested(with_a_uniform_source(case), made))
     except InputError as error:
         return FitTest(0.0, 0, None, (f"Particles could not check the jumps. {error}",))
@@ -49,11 +56,24 @@ def _from_the_starts(case: Case, jumps: JumpSet) -> Case:
     )
 
 
+def _in_each_state(case: Case) -> list[tuple[Case, float]]:
+    """Return the case with its particles starting in each state, and that state's steady share."""
+    if not case.states:
+        return [(case, 1.0)]
+    shares = np.flip(rates := Paces.of(case).rates) / sum(rates)
+    return [
+        (case.updated({"source.state": name, "particles.seed": case.particles.seed + n}), shares[n])
+        for n, name in enumerate(case.state_names)
+    ]
+
+
 def _tested(case: Case, made: TrajectoryData) -> FitTest:
     jumps = tracks_of(made, case, ()).sets[0]
-    propagator = FixedPropagator(case, jumps.starts, jumps.ends, jumps.durations, finer=1)
-    residuals = propagator.at(case, 0.0).residuals()
-    tests = ResidualTests(jumps, residuals, np.empty((len(jumps), 0)), are_linked=False)
+    propagator = propagator_of(case, jumps.starts, jumps.ends, jumps.durations, made.noise, finer=1)
+    residuals = propagator.at(case, made.noise).residuals()
+    tests = ResidualTests(
+        jumps, residuals, np.empty((len(jumps), 0)), are_linked=False, box=case.box
+    )
     test = joined_tests([tests.of_the_law(), tests.of_places()])
     if test.p_value is None:
         words = f"The {len(jumps):,} simulated jumps are too few for a test."

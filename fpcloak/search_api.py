@@ -181,7 +181,8 @@ def fit(
             if method == "compare" and model.jump_sets:
                 from fpcloak.jump_check import check_jumps
 
-                of_sets = (check_jumps(done.case, jumps, options) for jumps in model.jump_sets)
+                pairs = zip(model.jump_sets, done.jumps, strict=True)
+                of_sets = (check_jumps(done.case, own, f.noise, options) for own, f in pairs)
                 done = replace(done, jump_checks=tuple(of_sets))
             _store(done, directory, comm)
     return done

@@ -123,8 +123,8 @@ class FitModel:
         return math.hypot(own, jumps.jitter)
 
     def are_linked(self, jumps: JumpSet) -> bool:
-        """Return whether successive jumps share an error, so that their ln L is a composite one."""
-        return jumps.has_noise or self.has_outliers
+        """Return whether successive jumps share an error or a state, so that ln L is composite."""
+        return jumps.has_noise or jumps.have_states or self.has_outliers
 
     def values(self, point: Array) -> dict[str, float]:
         """Return the value of each free key. On a limit it is exactly that."""

@@ -53,7 +53,8 @@ def jump_findings(
     axes = axes_of_errors(spans, columns.T @ columns, list(range(len(fitted))))[0]
     residuals = on_root(comm, lambda: part.residuals(point))
     scores = np.hstack([columns @ axes, *([] if absorbed is None else [absorbed])])
-    of_residuals = ResidualTests(jumps, residuals, scores, model.are_linked(jumps))
+    case = part.case_at(point)
+    of_residuals = ResidualTests(jumps, residuals, scores, model.are_linked(jumps), case.box)
     tests = list(of_residuals.each())
     if jumps.ends_at_sinks:
         tests.append(of_residuals.of_the_ends(part.survival(point)))
@@ -65,7 +66,7 @@ def jump_findings(
     warnings = on_root(comm, lambda: [*_of_the_model(part, point, residuals, joined_tests(tests))])
     method = on_root(comm, lambda: part.propagator.method)
     reading = [method] * (len(model.jump_sets) == 1)
-    reading += _assumptions(model, jumps, part.case_at(point))
+    reading += _assumptions(model, jumps, case)
     return Findings(tests, True, warnings, reading, jumps=[record])
 
 
@@ -102,6 +103,7 @@ def _assumptions(model: FitModel, jumps: JumpSet, case: Case) -> Iterator[str]:
         yield "To tell the noise from D, each two successive jumps also count as one."
     if model.are_linked(jumps):
         cause = "Noise" if jumps.has_noise else "A mislinked spot"
+        cause = "The hidden state" if jumps.have_states else cause
         yield (
             f"{cause} ties successive jumps together, so ln L is a composite one, and the errors "
             "come from the scatter between blocks of jumps."
@@ -126,10 +128,11 @@ def _of_the_model(
         untried = ["a free noise"] * (jumps.noise_key is None) + ["outliers"] * (
             not model.has_outliers
         )
+        untried += ["two states"] * (not jumps.have_states)
         yield (
             f"The model fails the test of fit{of_these} (p = {test.p_value:.1e}), so its values "
-            "describe only the nearest such model. See the residuals and the lags: the particles "
-            "may be of several kinds, the medium may vary more than the case allows, or the fit "
+            "describe only the nearest such model. See the residuals and the lags: the medium "
+            "may vary more than the case allows, or the fit "
             f"may need {' or '.join([*untried, 'a longer lag'])}."
         )
     is_misplaced = part.misplaced(point)

@@ -15,8 +15,9 @@ from scipy.special import chdtr, chdtrc, ndtr
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.answers.fitted import FitTest
+from fpcloak.model.box import Box
 from fpcloak.search.block_sums import SHORTEST_BLOCK, SLACK, block_sums, mean_is_zero
-from fpcloak.search.jumps import JumpSet
+from fpcloak.search.jumps import JumpSet, folded
 from fpcloak.search.least_squares import orthonormal
 
 _DEGREE = 4
@@ -60,18 +61,23 @@ class ResidualTests:
     """These test the ``residuals`` [jump][axis] of all rows of some ``jumps``.
 
     ``scores`` [jump][key] are the derivatives of their ln L in what was fitted. Successive jumps
-    ``are_linked`` if noise or outliers make them depend on each other.
+    ``are_linked`` if noise, states or outliers make them depend on each other.
     """
 
     jumps: JumpSet
     residuals: Array
     scores: Array
     are_linked: bool
+    box: Box
 
     @cached_property
     def _own(self) -> Array:
         """The residuals of the set's own jumps, which are its first rows."""
         return self.residuals[self.jumps.is_plain]
+
+    @cached_property
+    def _places(self) -> Array:
+        return folded(self.jumps.starts[self.jumps.is_plain], self.box)
 
     @cached_property
     def _blocks(self) -> Counts:
@@ -97,7 +103,8 @@ class ResidualTests:
         yield self.of_places()
         if not self.are_linked:
             yield self.of_successive_jumps()
-        yield self.of_particles()
+        if not self.jumps.have_states:
+            yield self.of_particles()
 
     def of_the_law(self) -> FitTest:
         return with_words(
@@ -114,7 +121,7 @@ class ResidualTests:
         position before the start is the better guide, and so both must show a fault.
         """
         jumps = self.jumps
-        starts, particles = jumps.starts[jumps.is_plain], jumps.particles[jumps.is_plain]
+        starts, particles = self._places, jumps.particles[jumps.is_plain]
         test = self._by_cell(starts, np.ones(len(starts), bool), has_drifts=True)
         if self.are_linked and test.p_value is not None:
             has_one = np.r_[False, particles[1:] == particles[:-1]]
@@ -146,7 +153,8 @@ class ResidualTests:
         """
         jumps, is_plain = self.jumps, self.jumps.is_plain
         squares = np.sum((jumps.ends - jumps.starts)[is_plain] ** 2)
-        crossings = squares / max(jumps.starts[is_plain].var(axis=0).sum(), 1e-300)
+        sizes = np.minimum(jumps.starts[is_plain].var(axis=0), self._places.var(axis=0))
+        crossings = squares / max(sizes.sum(), 1e-300)
         return float(crossings + len(np.unique(jumps.particles)))
 
     def of_successive_jumps(self) -> FitTest:

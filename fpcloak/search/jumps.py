@@ -19,7 +19,7 @@ from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 
 NOISE = "noise"
-_MOST_CONDITIONS = 50
+_MOST_CONDITIONS, _FEWEST_BLOCKS = 50, 30
 # Noise can put a position this many standard deviations behind a wall.
 _REACH_OF_NOISE = 6.0
 # A position on a wall may be off by this part of the box, from rounding.
@@ -33,7 +33,8 @@ class JumpSet:
     A jump goes from the row ``first`` to the row ``last``. If those are the same, it stands for the
     end of a track at a sink. ``multiples`` says how many of the set's own jumps each one spans.
     ``noise_key`` is the free key that takes the place of ``noise``, if there is one. The fit may
-    have added some ``jitter`` to the rows, as more noise.
+    have added some ``jitter`` to the rows, as more noise. Jumps ``have_states`` if their case has,
+    and then depend on each other for as long as a state lasts.
     """
 
     name: str
@@ -49,6 +50,7 @@ class JumpSet:
     multiples: Counts
     noise_key: str | None = None
     jitter: float = 0.0
+    have_states: bool = False
 
     def __len__(self) -> int:
         return len(self.first)
@@ -84,7 +86,14 @@ class JumpSet:
         return self.noise + self.jitter > 0 or self.noise_key is not None
 
     def blocks(self, length: int) -> Counts:
-        """Return each jump's block. A block is one particle's path over so many lags."""
+        """Return each jump's block. A block is one particle's path over so many lags.
+
+        With states it is as long as can be, and its length is a multiple of that.
+        """
+        if self.have_states:
+            length *= math.ceil(
+                self.rows.lengths[self.is_member].sum() / (self.lag * length * _FEWEST_BLOCKS)
+            )
         stretches = self.rows.ages[self.first] // (self.lag * length)
         labels = self.particles * (stretches.max(initial=0) + 1) + stretches
         return np.unique(labels, return_inverse=True)[1]
@@ -181,6 +190,7 @@ def tracks_of(data: TrajectoryData, case: Case, of_case: Collection[str]) -> Tra
             none,
             none,
             none,
+            have_states=bool(case.states),
         ).at_lags([1])
         if len(jumps):
             sets.append(jumps.with_ends() if data.ends_at_sinks else jumps)

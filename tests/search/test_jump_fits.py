@@ -231,6 +231,21 @@ def test_other_dimensions_and_tracks_without_jumps_are_refused():
         fp.fit(fp.Case(box=fp.Box(dimension=1)), {"time": [1.0]}, {"noise": (0, 1)})
 
 
+@pytest.mark.slow
+def test_two_states_are_found_and_their_errors_allow_for_the_time_that_a_state_lasts():
+    # Half of the particles are ten times as slow for good, so their share has a binomial error.
+    is_slow = np.random.default_rng(0).random(100) < 0.5
+    x = shared.free_walks(1, count=100, frames=21) * np.where(is_slow, 0.1**0.5, 1)[:, None, None]
+    x += np.random.default_rng(1).uniform(0, 30, (100, 1, 1))
+    slow = {"name": "slow", "rates": {"fast": "0.01*(1 - share)"}, "changes": {KEY: 0.3}}
+    states = [{"name": "fast", "rates": {"slow": "0.01*share"}}, slow]
+    case = closed([[0, 30]], {"parameters.share": 0.3, "state": states}, walls="periodic")
+    done = fitted(case, x, ONE_D | {"parameters.share": (0.01, 0.99)}, method="compare")
+    assert sigmas(done, {KEY: D, "parameters.share": 0.5}) < 3.5 and done.test.passed
+    assert done.stderr["parameters.share"] == pytest.approx(0.05, rel=0.3)
+    assert done.verdict == "agree"
+
+
 def test_a_fit_is_stored_and_goes_on_only_with_the_same_jumps(tmp_path):
     done = fitted(RING, shared.free_walks(1, count=3), output=tmp_path)
     stored = fp.load(tmp_path)
