@@ -151,7 +151,8 @@ def _require_room(medium: GeneralMedium, flat: FlatFaces, sizes: SolidSizes) -> 
 
 def _require_room_for_quadrics(medium: GeneralMedium, sizes: SolidSizes) -> None:
     """Refuse round solids that are so thin or so many that even the widest cells would not fit."""
-    faces, cells = medium.faces, {}
+    faces = medium.faces
+    cells: dict[str, float] = {}
     areas = np.bincount(faces.solid[faces.curved], faces.areas[faces.curved])
     for number in np.flatnonzero(areas).tolist():
         solid = medium.solids[number]
@@ -162,10 +163,9 @@ def _require_room_for_quadrics(medium: GeneralMedium, sizes: SolidSizes) -> None
         worst = max(cells, key=cells.__getitem__)
         raise InputError(
             f"Cells must follow the sharpest curvature of round solids, above all that of {worst}. "
-            f"That takes about {_UNKNOWNS_PER_CELL * total:.2g} "
-            "unknowns at the lowest degree, which is more than fem.max_unknowns. Make it thicker, "
-            "take a short cylinder for a flat ellipsoid and a long cuboid for a thin rod, or use "
-            "the particles alone."
+            f"That takes about {_UNKNOWNS_PER_CELL * total:.2g} unknowns at the lowest degree, "
+            "which is more than fem.max_unknowns. Make it thicker, take a short cylinder for a "
+            "flat ellipsoid and a long cuboid for a thin rod, or use the particles alone."
         )
 
 
