@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI  # noqa: F401
 
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/fem")]
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "fem"))
 import exact_jumps as exact
 import jump_data
 from test_propagator import drawn, law_by, rich, rms

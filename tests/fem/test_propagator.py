@@ -138,7 +138,7 @@ def test_it_is_what_the_elements_find_from_a_point_source():
     case, ends = rich(1), np.linspace(1.2, 3.2, 12)[:, None]
     point = case.updated({"source.kind": "point", "source.position": [1.8], "output.times": [0.05]})
     solved = fp.solve(point.updated({"fem.tolerance": 1e-6})).fem
-    law = FixedPropagator(case, np.full_like(ends, 1.8), ends, 0.05).at(case)
+    law = FixedPropagator(case, np.full_like(ends, 1.8), ends, 0.05, finer=1).at(case)
     assert np.exp(law.log_density) == pytest.approx(solved.density_at(ends, 0.05), rel=1e-4)
     assert np.exp(law.log_survival) == pytest.approx(solved.remaining[0], rel=1e-5)
 
