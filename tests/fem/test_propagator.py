@@ -162,6 +162,16 @@ def test_the_particles_jumps_have_normal_residuals(case, spread):
     assert stats.kstest(wrong[:, 0], "norm").pvalue < 1e-4
 
 
+@slow
+def test_local_residuals_have_no_bias_across_a_round_wall():
+    """Jumps that start on the wall of a disc, whose mean residual a turning frame would shift."""
+    case = exact.closed_disc(0.5, 1).case
+    on_the_wall = case.updated({"source.kind": "point", "source.position": [3.85, MIDDLE]})
+    x, y, duration = drawn(on_the_wall, 0.2, 10_000)
+    across = law_by("local", case, x, y, duration).residuals()[:, 0]
+    assert abs(across.mean()) < 0.03 and abs(across.std() - 1) < 0.03
+
+
 @pytest.mark.parametrize(
     ("dimension", "spread", "noise"),
     [(1, 0.4, 0.0), (1, 0.4, 0.05), (1, 0.02, 0.01), pytest.param(2, 0.4, 0.05, marks=slow)],

@@ -49,7 +49,7 @@ RESOLUTIONS = {
 }
 # The shift of the solve that bends the modes, as a share of the fastest rate that is kept.
 _SHIFT = 0.2
-_SPARE_MODES = 8
+_SPARE_MODES, _MORE_UNDER_A_DRIFT = 8, 100.0
 # In kT above the highest position. No jump gets there, and w would span too many digits.
 _UNREACHED = 16.0
 # The share of each cell's first rate down to which the modes serve, and the most by which it rises.
@@ -115,6 +115,10 @@ class FixedModes:
         count = modes_below(matrices.stiffness, matrices.mass, rate := cut_rate + least_decay)
         if count > resolution.most_modes:
             raise TooManyModes
+        if box.dimension == 1 and not matrices.is_symmetric:
+            # Those of the symmetric part approach the true modes only slowly, and more are cheap.
+            rate = _MORE_UNDER_A_DRIFT * rate
+            count = max(count, min(modes_below(matrices.stiffness, matrices.mass, rate), 250))
         self.mode_count = min(count + _SPARE_MODES, len(self._numbering.free))
         self._first = slowest_modes(matrices.stiffness, matrices.mass, self.mode_count, rate)
         clock = jumps.durations[0]

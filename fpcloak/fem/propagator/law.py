@@ -21,6 +21,8 @@ from fpcloak.model.case import Case
 _TRUSTED = 10.0
 # Residuals from the modes keep their digits up to this size.
 _LARGEST_RESIDUAL = 3.8
+# The local law's residuals serve up to this error in its ln p.
+_HOLDS = 0.04
 _POINTS_AT_A_TIME = 20_000
 
 
@@ -123,6 +125,10 @@ class JumpLaw:
         if self._mesh:
             found[self._on_mesh] = self._mesh.residuals()
             is_local[self._on_mesh] = False
+        if found.shape[1] == 2 and self._mesh and is_local.any():
+            # Beside an edge the two laws turn a jump into residuals in different ways, and which
+            # law took it depends on its end. So the local one serves wherever it holds.
+            is_local |= LocalLaw(self._case.general, self._jumps, self._noise).errors() < _HOLDS
         is_far = (np.abs(found) > _LARGEST_RESIDUAL).any(axis=1) | (self._trust == 0)
         if len(jumps := np.flatnonzero(is_local | is_far)):
             local, own = self._local_law(jumps).residuals(), found[jumps]

@@ -140,11 +140,9 @@ class LocalLaw:
         for beside, law in zip((self._first, self._second), self._laws, strict=True):
             spread = np.where(law.start < 0, law.far.spread, law.near.spread)
             near = np.abs(law.start) < _REACH * np.hypot(spread, 1.5 * law.noise)
-            (across, along), normal, jump = (
-                law[near].residuals(),
-                beside.normal[near],
-                beside.jump[near],
-            )
+            # A frame that turned with the end would bias them.
+            normal, jump = beside.first_normal[near], beside.jump[near]
+            across, along = law[near].residuals()
             if self._is_flat and beside is self._first:
                 found[jump] = along[:, None] * to_the_left(normal)
             found[jump] += (across - dot(found[jump], normal))[:, None] * normal

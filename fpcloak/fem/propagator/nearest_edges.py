@@ -27,7 +27,8 @@ class Beside(Rows):
     zones: Counts  # [row][side]
     resistances: Array  # [row][side]
     distances: Array  # [row][start, end]
-    normal: Array
+    normal: Array  # the mean of those at both positions
+    first_normal: Array  # that at the start
     widening: Array  # the slope along the normal of ln of the length of a curve beside the edge
     clearance: Array  # the distance to the next edge that no law allows for
 
@@ -80,6 +81,7 @@ def nearest_edges(
             resistances[rows, chosen],
             np.column_stack([distances[end, rows, own[end]] for end in range(2)]),
             normal / np.linalg.norm(normal, axis=1, keepdims=True),
+            normals[0, rows, own[0]],
             widenings[0, rows, chosen],
             clearance,
         )
