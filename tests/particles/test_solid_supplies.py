@@ -98,7 +98,7 @@ def test_a_window_supplies_the_flux_of_a_disc(window):
     case = case_of(
         fp.Cuboid([0, -0.5, 0], [2, 0.2, 2], boundary="reflecting", name="floor"), window
     )
-    assert flux_through(case, chance) == pytest.approx(4 * 0.1, rel=4e-3)
+    assert flux_through(case, chance) == pytest.approx(4 * 0.1, rel=2e-3)
     assert sink_areas(case)["inlet"] == pytest.approx(np.pi * 0.1**2, rel=1e-3)
 
 

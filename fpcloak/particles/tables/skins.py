@@ -31,6 +31,8 @@ from fpcloak.particles.tables.solid_faces import SolidFace, gaps_ahead
 _NO_DEPTH = 1e-9
 # A channel this narrow [L] along a reservoir, whose other side reflects, supplies nothing.
 _DEAD_END = 1e-5
+# Along a singular rim among solids, none start in this share of the face's width.
+_MARGIN_IN_TOLERANCES, _WIDEST_MARGIN = 10, 0.01
 _POINTS_IN_A_SKIN = 65_536
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -38,22 +40,23 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 def general_supplies(scaled: ScaledCase) -> Iterator[Supply]:
     """Yield the supply of each reservoir that the medium touches."""
     case = scaled.case
+    margin = min(_MARGIN_IN_TOLERANCES * case.particles.tolerance, _WIDEST_MARGIN)
     for name, reservoir in case.reservoirs.items():
-        if face := _face_of(case.general, name, is_graded=True):
+        if face := _face_of(case.general, name, margin):
             yield _supply(scaled, name, case.box.reactivity(reservoir), face)
 
 
 def sink_areas(case: Case) -> dict[str, float]:
     """Return the true area of each sink that the medium touches, in units of L."""
-    faces = {name: _face_of(case.general, name, is_graded=False) for name in case.sinks}
+    faces = {name: _face_of(case.general, name, margin=0) for name in case.sinks}
     return {n: float(f.areas @ case.box.volume_factor(f.points)) for n, f in faces.items() if f}
 
 
-def _face_of(medium: GeneralMedium, name: str, is_graded: bool) -> Face | None:
+def _face_of(medium: GeneralMedium, name: str, margin: float) -> Face | None:
     if not medium.has_solids:
         return face_of(medium, name)
     is_named = np.array([isinstance(zone, Hole) and zone.name == name for zone in medium.zones])
-    return SolidFace(medium, is_named).pieces(is_graded)
+    return SolidFace(medium, is_named).pieces(margin)
 
 
 def _on_face(

@@ -2,7 +2,7 @@
 
 Triangles are halved until each is smaller than its distance from any rim that bends the solution.
 Where that would give too many, one of two like pieces stands for both. A flat piece that is clear
-of curved rims is spread over its triangle. Any other is one random point of the exact surface.
+of rims is spread over its triangle. Any other is one random point of the exact surface.
 """
 
 import math
@@ -20,15 +20,14 @@ from fpcloak.model.geometry.solids import Rod, Sheet
 from fpcloak.model.geometry.triangle_cutting import distances_along
 from fpcloak.model.geometry.triangle_soup import area_vectors, dot
 from fpcloak.model.geometry.triangulation import triangulated
-from fpcloak.particles.tables.faces import AT_A_SINGULARITY, BETWEEN_HELD, BLUNT, Face
-from fpcloak.particles.tables.rim_lines import RimLines, segment_middles
+from fpcloak.particles.tables.faces import Face
+from fpcloak.particles.tables.rim_lines import FaceRims, segment_middles
 
-# Pieces along the root of the face's area, and segments of a rim along half of that.
-_PIECES_ACROSS, _SEGMENTS_ACROSS = 64, 1000
+# Pieces along the root of the face's area.
+_PIECES_ACROSS = 64
 _MOST_AT_ONCE, _MOST_RAYS = 16_384, 8192
 # The zones beside a point are those this far [L] off it, past any surface that coincides with it.
 _ASIDE = 1e-6
-_RIGHT_ANGLE_LEEWAY = 0.01
 _FLAT = -1
 
 
@@ -62,39 +61,42 @@ class SolidFace:
         self._random = np.random.default_rng(0)
         self._touches = faces.filled & is_named[faces.sides[:, ::-1]]
         self._width = math.sqrt(faces.areas[self._touches.any(axis=1)].sum())
-        self._spacing, self._unit = self._width / _PIECES_ACROSS, min(self._width / 2, 1)
+        self._spacing = self._width / _PIECES_ACROSS
 
-    def pieces(self, is_graded: bool) -> Face | None:
-        """Return the pieces, without their gaps. If graded, they shrink towards rims."""
+    def pieces(self, margin: float) -> Face | None:
+        """Return the pieces, without their gaps.
+
+        ``margin`` is that of ``FaceRims``, as a share of the face's width. With 0, pieces do not
+        shrink towards rims.
+        """
         if not self._width:
             return None
-        curved, rough, creases = self._rims()
-        rough, waiting, found = rough if is_graded else {}, self._triangles(), []
+        rims = FaceRims(self._medium, self._touches, min(self._width / 2, 1), margin)
+        curved, waiting, found = rims.curved, self._triangles(), []
         while len(waiting):
             # The largest go first, so that only pieces of one size stand for each other.
             lengths = waiting.sides.max(axis=1)
             is_due = lengths >= min(lengths.max() / 1.5, self._spacing / 8)
             active, waiting = waiting[is_due], waiting[~is_due]
             middles = self._on_surfaces(active, active.corners.mean(axis=1))[0]
-            lengths, to_curved = active.sides.max(axis=1), curved.distances(middles)
+            lengths, to_curved = active.sides.max(axis=1), curved.nearest(middles)[0]
             # Between a curved rim and the edges that stand for it, flat triangles may be wrong.
             is_doubtful = to_curved < lengths + 2 * curved.offset * ~active.is_curved
             is_own = active.zones >= 0
             tested = active.is_curved | is_doubtful
             is_own[tested] = self._facing(active[tested], middles[tested])[1] >= 0
             is_coarse = lengths > np.where(to_curved < lengths, self._spacing / 8, self._spacing)
-            nearest = np.full(len(active), np.inf)
-            for finest, lines in rough.items():
-                distances = lines.distances(middles)
-                is_coarse |= lengths > np.maximum(distances, finest)
-                nearest = np.minimum(nearest, distances)
+            longest, clear = rims.longest_pieces(middles)
+            is_coarse |= lengths > longest
             stays = is_own | is_doubtful
             done = stays & ~is_coarse
-            found.append(self._face(active[done], tested[done], rough))
-            likeness = np.where(is_own, 1, -1) * nearest / lengths
+            found.append(
+                self._face(active[done], tested[done], (tested | (clear < lengths))[done], rims)
+            )
+            likeness = np.where(is_own, 1, -1) * longest / lengths
             halves = self._thinned(active[stays & is_coarse], likeness[stays & is_coarse]).halved()
             waiting = _Pieces.joined([waiting, halves])
-        return self._with_creases(Face.joined(found), creases)
+        return self._with_creases(Face.joined(found), rims.creases)
 
     def _triangles(self) -> _Pieces:
         """Return the flat triangles that may be part of the face, and all of the round solids'."""
@@ -114,35 +116,6 @@ class SolidFace:
             if isinstance(shape := faces.shapes[number], Round | Rod):
                 parts.append(_of_round_solid(shape, number))
         return _Pieces.joined(parts)
-
-    def _rims(self) -> tuple[RimLines, dict[float, RimLines], Counts]:
-        """Return the curved rims, the rough ones by their finest pieces, and the blunt wedges."""
-        medium, faces, wedges = self._medium, self._medium.faces, self._medium.faces.wedges
-        is_own = self._touches.ravel()[wedges.half_faces]
-        triangles = wedges.half_faces // 2
-        is_within = is_own.all(axis=1) & (
-            faces.patch[triangles[:, 0]] == faces.patch[triangles[:, 1]]
-        )
-        chosen = np.flatnonzero(is_own.any(axis=1) & ~(is_within & faces.curved[triangles[:, 0]]))
-        angles, ends = exact_angles(faces, chosen), wedges.ends[chosen]
-        is_blunt = is_own[chosen].all(axis=1) & (np.abs(angles - math.pi) < BLUNT)
-        beyond = medium.reactivities[faces.sides.ravel()[wedges.half_faces[chosen] ^ 1]]
-        is_mirror = np.where(is_own[chosen], True, ~(beyond > 0)).all(axis=1)
-        is_mirror &= ~is_own[chosen].all(axis=1) & (
-            np.abs(angles - math.pi / 2) < _RIGHT_ANGLE_LEEWAY
-        )
-        is_mirror &= all(each.tensor.isotropic for each in medium.materials.values())
-        keys = np.array([len(faces.vertices), 1])
-        is_singular = np.isin(ends @ keys, medium.rims.ends[medium.rims.singular] @ keys)
-        is_open = ~faces.acts[triangles[chosen]].all(axis=1)
-        is_rough = ~(is_blunt | is_mirror | is_open) | (is_singular & ~is_blunt)
-        step = self._unit / _SEGMENTS_ACROSS
-        rough = {
-            share * self._unit: RimLines(medium, ends[is_rough & kind], step)
-            for share, kind in ((BETWEEN_HELD, ~is_singular), (AT_A_SINGULARITY, is_singular))
-        }
-        is_curved = np.isin(ends @ keys, faces.curved_edges @ keys)
-        return RimLines(medium, ends[is_curved], 8 * step), rough, chosen[is_blunt]
 
     def _on_surfaces(self, pieces: _Pieces, points: Array) -> tuple[Array, Array]:
         """Return points of the pieces moved onto the exact surfaces, and the normals there."""
@@ -198,10 +171,10 @@ class SolidFace:
         weights[kept] *= totals / np.maximum(areas[kept], 1e-300)
         return replace(pieces, weights=weights)[np.delete(np.arange(len(pieces)), dropped)]
 
-    def _face(self, pieces: _Pieces, tested: Flags, rough: dict[float, RimLines]) -> Face:
+    def _face(self, pieces: _Pieces, tested: Flags, is_point: Flags, rims: FaceRims) -> Face:
         """Return those of these pieces that are part of the face, as the ``tested`` ones show."""
         shares = np.diff(np.sort(self._random.random((len(pieces), 2))), prepend=0, append=1)
-        flat = np.einsum("pc,pca->pa", np.where(tested[:, None], shares, 1 / 3), pieces.corners)
+        flat = np.einsum("pc,pca->pa", np.where(is_point[:, None], shares, 1 / 3), pieces.corners)
         spans = pieces.corners[:, 1:] - pieces.corners[:, :1]
         points, normals = self._on_surfaces(pieces, flat)
         # Small steps along the sides show how the surface stretches them, and how it turns.
@@ -213,20 +186,17 @@ class SolidFace:
         curvatures = widening / np.maximum(2 * dot(doubled, doubled), 1e-300)
         signs, zones = np.ones(len(pieces)), pieces.zones.copy()
         signs[tested], zones[tested] = self._facing(pieces[tested], points[tested])
-        sizes = np.ones(len(pieces))
-        for finest, lines in rough.items():
-            distances = (lines.distances(points) + finest) / self._unit
-            sizes = np.minimum(sizes, self._unit * distances ** (5 / 6))
+        sizes, weights = rims.sizes_and_weights(points)
         return Face(
             points,
             signs[:, None] * normals,
-            spans * ~tested[:, None, None],
-            np.linalg.norm(doubled, axis=1) / 2 * pieces.weights,
+            spans * ~is_point[:, None, None],
+            np.linalg.norm(doubled, axis=1) / 2 * pieces.weights * weights,
             zones,
             signs * curvatures,
             np.full(len(pieces), np.inf),
             sizes,
-        )[zones >= 0]
+        )[(zones >= 0) & (weights > 0)]
 
     def _with_creases(self, face: Face, creases: Counts) -> Face:
         """Return the face with the turns at blunt wedges, spread over the pieces round them."""
