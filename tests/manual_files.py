@@ -97,11 +97,11 @@ def a_cell_and_its_movie(_):
 def tracks_around_a_slow_spot(_):
     """Euler's steps are enough for so smooth a medium, and need no compiler."""
     random, steps = np.random.default_rng(0), 40
-    paths = [random.uniform(0, 10, (150, 2))]
+    paths = [random.uniform(0, 2, (150, 2))]
     for _ in range(10 * steps):
-        squares = np.sum((paths[-1] - [5.8, 4.2]) ** 2, axis=1, keepdims=True)
-        spreads = np.sqrt(2 * 2 * np.exp(-1.2 * np.exp(-squares / 8)) * 0.1 / steps)
-        paths.append(10 - np.abs(10 - np.abs(paths[-1] + spreads * random.normal(size=(150, 2)))))
+        squares = np.sum((paths[-1] - [1.4, 1.0]) ** 2, axis=1, keepdims=True)
+        spreads = np.sqrt(2 * 2 * np.exp(-1.2 * np.exp(-squares / 0.3)) * 0.04 / steps)
+        paths.append(2 - np.abs(2 - np.abs(paths[-1] + spreads * random.normal(size=(150, 2)))))
     frame, particle = np.indices((11, 150)).reshape(2, -1)
     x, y = (np.array(paths[::steps]).reshape(-1, 2).T / 0.1).round(3)
     save_columns("tracks.csv", {"particle": particle, "frame": frame, "x": x, "y": y})

@@ -7,12 +7,12 @@ from fpcloak.report.contents import Section
 
 
 def map_section(maps: dict[str, FittedMap], more: str) -> Section:
-    """Return the section on some maps, whose note ends with ``more``."""
+    """Return the section on some maps, whose note starts with ``more``."""
     names = ["", "values", "determined", "those range from", "their typical error"]
     columns = [[*names, "effective parameters", "roughness"]]
     columns += [[key, *_column(each)] for key, each in maps.items()]
     note = "Each value's error covers noise, smoothing, and features that the data cannot see."
-    return Section("Fitted maps", [list(row) for row in zip(*columns, strict=True)], note + more)
+    return Section("Fitted maps", [list(row) for row in zip(*columns, strict=True)], more + note)
 
 
 def _column(fitted: FittedMap) -> list[str]:

@@ -95,7 +95,7 @@ def _fit_sections(found: FitOutcome) -> list[Section]:
     )
     sections = [Section("Fitted values", rows, f"ln L = {total}.")] if keys else []
     if found.maps:
-        sections.append(map_section(found.maps, "" if keys else f" ln L = {total}."))
+        sections.append(map_section(found.maps, "" if keys else f"ln L = {total}. "))
     if found.measured:
         sections.append(_noise(found.measured))
     sections += [_lags(each) for each in found.jumps if each.by_lag]
