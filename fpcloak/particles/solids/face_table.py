@@ -18,7 +18,7 @@ from fpcloak.model.geometry.solids import Rod, Sheet
 from fpcloak.model.geometry.triangle_soup import first_equal_row
 from fpcloak.particles.numerics.vectors import Vector
 from fpcloak.particles.solids.box_tree import NO_TREE, TRIANGLE, Forest, triangle_rows
-from fpcloak.particles.solids.features import FeatureSizes
+from fpcloak.particles.solids.features import FeatureSizes, Slopes
 from fpcloak.particles.solids.half_faces import ABSORBS, REACTS, HalfFaces, form_of
 from fpcloak.particles.solids.membership import SOLID, tabulate_conditions, tabulate_solids
 from fpcloak.particles.tables.edge_table import ABSORBING
@@ -70,7 +70,8 @@ class FaceTable(NamedTuple):
     patches: NDArray[Any]  # of PATCH. The last is a mirror that no triangle has
     zones: NDArray[Any]  # of ZONE_TREES
     features: int  # the root of their tree
-    slope: float  # the share of the way to a feature that a step may span
+    constrictions: int  # likewise
+    slopes: Slopes
     furthest: float
     solids: NDArray[Any]  # of SOLID
     conditions: NDArray[Any]  # of CONDITION
@@ -98,16 +99,13 @@ def feature_sizes(medium: GeneralMedium, tolerance: float, limits: StepLimits) -
 def tabulate_faces(medium: GeneralMedium, sizes: FeatureSizes) -> FaceTable:
     """Return the table of a medium's faces."""
     halves, faces = sizes.halves, medium.faces
-    is_still = np.zeros(len(medium.zones), dtype=bool)
-    for zone, material in medium.materials.items():
-        is_still[zone] = material.uniform and not material.flows
     settings = np.array([sizes.tolerance, round(sizes.limits.at_jumps, 2), *faces.periods])
     parts = faces.vertices, faces.triangles, faces.sides, faces.solid, halves.kind, halves.walked
     laws = first_equal_row(halves.resistances) if len(halves) else np.zeros(0)
     digest = hashlib.sha256(repr(medium.clauses).encode())
     for part in (
         *parts,
-        is_still,
+        halves.is_still,
         laws,
         sizes.reaction_lengths,
         settings,
@@ -122,7 +120,7 @@ def tabulate_faces(medium: GeneralMedium, sizes: FeatureSizes) -> FaceTable:
         rows = _triangles(sizes)[images]
         rows["corners"] += shifts[:, None]
         rows["patch"] = patch
-        _built[key] = _with_trees(medium, sizes, rows, images, zones, is_still)
+        _built[key] = _with_trees(medium, sizes, rows, images, zones)
     patches["is_whole"][:-1] &= _built[key].curved_rims == NO_TREE
     return _built[key]._replace(patches=patches)
 
@@ -193,7 +191,6 @@ def _with_trees(
     rows: NDArray[Any],
     images: Counts,
     zones_of_patches: Counts,
-    is_still: NDArray[np.bool_],
 ) -> FaceTable:
     """Return the table, but for its patches, from the ``rows`` of the images of the half-faces."""
     halves, forest, zones = sizes.halves, Forest(), np.zeros(len(medium.zones), ZONE_TREES)
@@ -211,12 +208,16 @@ def _with_trees(
         row["stops"] = forest.add(rows[own & (kinds >= ABSORBS)])
         row["mirrors"] = row["uneven"] = forest.add(rows[mirrors])
         row["is_medium"] = True
-        row["only_mirrors"] = is_still[zone] and not (kinds[mirrors] == REACTS).any()
+        row["only_mirrors"] = halves.is_still[zone] and not (kinds[mirrors] == REACTS).any()
         is_uneven, creases = sizes.uneven_parts(zone, images[mirrors])
-        if is_still[zone] and not is_uneven.all():
+        if halves.is_still[zone] and not is_uneven.all():
             parts = rows[mirrors[is_uneven]], _with_images(creases, medium)
             row["uneven"] = forest.add(np.concatenate(parts, dtype=TRIANGLE))
     features = forest.add(_with_images(sizes.features(), medium))
+    has_flights = (zones["uneven"] != NO_TREE).any()
+    constrictions = (
+        forest.add(_with_images(sizes.constrictions(), medium)) if has_flights else NO_TREE
+    )
     curved_rims = forest.add(rows[halves.rim_errors[images] > 0])
     is_plain = rows["is_exact"].all() and not zones["is_joined"].any()
     solids = np.zeros(0, SOLID) if is_plain else tabulate_solids(medium, forest)
@@ -227,7 +228,8 @@ def _with_trees(
         np.zeros(0, PATCH),
         zones,
         features,
-        sizes.slope,
+        constrictions,
+        sizes.slopes,
         _FURTHEST_IF_PERIODIC if periods.any() else _FURTHEST,
         solids,
         tabulate_conditions(medium),

@@ -2,11 +2,15 @@
 
 A step may be as long as the feature's own size, plus a share of the distance to it. The sizes
 follow from the shape, and not from the triangles: a finer triangulation takes no more steps.
+
+A flight's error goes as the curvature times the squared gradient along the mirror. So flights may
+be long within a hollow, but grow only slowly away from the *constrictions* that steepen the
+solution: sinks, interfaces, convex faces and sharp edges.
 """
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +26,10 @@ from fpcloak.particles.tables.step_limits import StepLimits
 USUAL_TOLERANCE = 5e-4
 # At that tolerance a step spans these shares: of the way to a feature, of one over the sum of the
 # principal curvatures, of the width of a surface, and of that width at its rim.
-_SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.16, 0.2, 0.07
+_SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.16, 0.2, 0.05
+# A flight spans these shares of the way to a constriction and to any feature, and of one over the
+# curvature of a hollow.
+_FROM_A_CONSTRICTION, _OF_A_FLIGHT, _IN_A_HOLLOW = 0.12, 0.6, 0.5
 # Where a face's flux is set by its own law, the errors that its bend causes have nothing to cancel.
 _IF_RESISTING = 0.7
 # At a reactive face it spans these shares of D/κ, and of the mean of that and the face's size.
@@ -32,6 +39,16 @@ _RINGS = 3
 # An angle this close to π/n counts as that: roughly, and for an exact hop.
 _ROUGHLY, _EXACTLY = 0.02, 1e-4
 FINEST = 1e-7  # [L]
+# A flight among mirrors alone may be this much longer than any other step at a face.
+AMONG_MIRRORS = 2.0
+
+
+class Slopes(NamedTuple):
+    """The shares of the way to a feature that steps may span."""
+
+    at_interface: float
+    of_flight: float
+    from_constriction: float
 
 
 class FeatureSizes:
@@ -45,7 +62,12 @@ class FeatureSizes:
     ) -> None:
         self.halves, self.creases, self.reaction_lengths = halves, halves.creases, reaction_lengths
         self.tolerance, self.scale = tolerance, math.sqrt(tolerance / USUAL_TOLERANCE)
-        self.slope, self.limits = min(_SLOPE * self.scale, 0.7), limits
+        self.limits = limits
+        self.slopes = Slopes(
+            min(_SLOPE * self.scale, 0.7),
+            min(_OF_A_FLIGHT * self.scale, 0.9),
+            min(_FROM_A_CONSTRICTION * self.scale, 0.7),
+        )
 
     @cached_property
     def _has_one_law(self) -> Flags:
@@ -84,23 +106,30 @@ class FeatureSizes:
         return np.clip(np.minimum(widths, np.sqrt(areas / math.pi)), 100 * FINEST, 1)[surface]
 
     @cached_property
-    def _curvatures(self) -> Array:
-        """The sum of the principal curvatures. A polyhedron's is its gentle turns over its area."""
-        count, pairs = len(self.halves), self.creases.halves[self._is_gentle]
-        turning = (self._turns * self.creases.lengths)[self._is_gentle] / 2
-        sums = np.column_stack(
-            [np.bincount(pairs.ravel(), np.repeat(turning, 2), count), self._areas]
+    def _radii(self) -> Array:
+        """One over the sum of the principal curvatures, and over that of the convex ones alone.
+
+        A polyhedron's curvature is its gentle turns over its area.
+        """
+        halves, count, gentle = self.halves, len(self.halves), self._is_gentle
+        pairs, turning = (
+            self.creases.halves[gentle],
+            (self._turns * self.creases.lengths)[gentle] / 2,
         )
+        parts = turning, turning * (self.creases.angles[gentle] > math.pi)
+        turns = [np.bincount(pairs.ravel(), np.repeat(part, 2), count) for part in parts]
+        sums = np.column_stack([*turns, self._areas])
         links = np.ones(pairs.size), (pairs.ravel(), pairs[:, ::-1].ravel())
         neighbours = coo_array(links, shape=(count, count)).tocsr()
         for _ in range(_RINGS):
             sums += neighbours @ sums
-        return self.halves.curvatures + sums[:, 0] / (sums[:, 1] + 1e-300)
+        exact = np.array([halves.curvatures, halves.curvatures * halves.side])
+        return 1 / (exact + sums.T[:2] / (sums[:, 2] + 1e-300) + 1e-30)
 
     @cached_property
-    def of_faces(self) -> Array:
-        """The step that each half-face allows."""
-        halves, lengths, radii = self.halves, self.reaction_lengths, 1 / (self._curvatures + 1e-30)
+    def _of_shapes(self) -> Array:
+        """The step that each half-face allows if the solution is steep along it."""
+        halves, lengths, radii = self.halves, self.reaction_lengths, self._radii[0]
         resists = (halves.kind == REACTS) | (halves.kind == PASSES) & halves.resistances.any(axis=1)
         by_shape = np.minimum(
             _OF_A_BEND * radii * _IF_RESISTING**resists, _OF_A_WIDTH * self.widths
@@ -111,13 +140,19 @@ class FeatureSizes:
         return np.maximum(np.minimum(steps, _OF_A_REACTION * lengths), FINEST)
 
     @cached_property
+    def _is_idle(self) -> Flags:
+        """Whether each half-face reflects, in a medium that does not steepen the solution at it."""
+        return (self.halves.kind == REFLECTS) & self.halves.is_still[self.halves.zone]
+
+    @cached_property
     def of_creases(self) -> Array:
         """The step that each crease allows, which is infinite where its faces' own will do."""
         pairs, angles = self.creases.halves, self.creases.angles
         low, high = np.sort(self.halves.kind[pairs], axis=1).T
-        widths = np.minimum(self.widths, self.reaction_lengths)[pairs].min(axis=1)
+        widths = np.min([self.widths, self.reaction_lengths, 2 * self._radii[0]], axis=0)
+        widths = widths[pairs].min(axis=1)
         # Between mirrors the solution goes as r^(π/angle), and a flight's error as its square.
-        at_rim, is_flat = _AT_A_RIM * self.scale, ~self.halves.is_curved[pairs].any(axis=1)
+        at_rim, is_flat = _AT_A_RIM * self.scale, ~self._unevenness[0][pairs].any(axis=1)
         between_mirrors = 2 * self.tolerance ** (angles / (2 * math.pi)) * np.where(is_flat, 0.1, 1)
         between_mirrors = np.where(angles > math.pi, np.minimum(between_mirrors, at_rim), at_rim)
         is_even = self._folds_evenly(_ROUGHLY)
@@ -139,18 +174,34 @@ class FeatureSizes:
         return min(2 * self.tolerance, 0.1) * self.widths
 
     def features(self) -> NDArray[Any]:
-        """Return the features that limit a step, as rows of ``TRIANGLE``."""
-        if (self.halves.kind == ABSORBS).all():
-            return triangle_rows(np.zeros((0, 3, 3)))
-        halves, faces, longest = self.halves, self.halves.faces, self.limits.longest
-        sizes = np.full(len(faces), math.inf)
-        np.minimum.at(sizes, halves.triangle, self.of_faces)
-        chosen, sharp = sizes < longest, self.of_creases < longest
-        rows = np.concatenate(
-            [triangle_rows(faces.corners[chosen], faces.normals[chosen]), self._segments(sharp)],
-            dtype=TRIANGLE,
+        """Return the features that limit any step at a face, as rows of ``TRIANGLE``."""
+        in_hollow = self.scale * np.minimum(
+            _IN_A_HOLLOW * self._radii[0], _OF_A_WIDTH * self.widths
         )
-        rows["size"] = np.r_[sizes[chosen], self.of_creases[sharp]]
+        of_faces = np.minimum(in_hollow, self.scale * _OF_A_BEND * self._radii[1])
+        return self._rows(np.where(self._is_idle, of_faces, self._of_shapes), self.of_creases)
+
+    def constrictions(self) -> NDArray[Any]:
+        """Return the features away from which flights grow only slowly, as rows of ``TRIANGLE``."""
+        pairs, kinds = self.creases.halves, self.halves.kind[self.creases.halves]
+        of_creases = self._of_shapes[pairs].min(axis=1)
+        at_sink = np.isin(kinds, [REACTS, ABSORBS]).any(axis=1) & (kinds != PASSES).all(axis=1)
+        of_creases[at_sink] = np.minimum(of_creases, self.of_creases.clip(of_creases / 4))[at_sink]
+        is_convex = self.creases.angles > math.pi
+        of_creases[np.isinf(self.of_creases) | ~(at_sink | is_convex)] = math.inf
+        convex = self.scale * _OF_A_BEND * self._radii[1]
+        return self._rows(np.where(self._is_idle, convex, self._of_shapes), of_creases)
+
+    def _rows(self, of_faces: Array, of_creases: Array) -> NDArray[Any]:
+        """Return the half-faces and the creases whose sizes are short enough to limit a step."""
+        faces, longest = self.halves.faces, AMONG_MIRRORS * self.limits.longest
+        longest *= not (self.halves.kind == ABSORBS).all()
+        sizes = np.full(len(faces), math.inf)
+        np.minimum.at(sizes, self.halves.triangle, np.maximum(of_faces, FINEST))
+        chosen, sharp = sizes < longest, of_creases < longest
+        triangles = triangle_rows(faces.corners[chosen], faces.normals[chosen])
+        rows = np.concatenate([triangles, self._segments(sharp)], dtype=TRIANGLE)
+        rows["size"] = np.r_[sizes[chosen], of_creases[sharp]]
         return rows
 
     def _segments(self, chosen: Flags | Counts) -> NDArray[Any]:

@@ -86,6 +86,8 @@ class HalfFaces:
     def __init__(self, medium: GeneralMedium) -> None:
         self.faces = faces = medium.faces
         self.walked = _walked_zones(medium)
+        still = [zone for zone, own in medium.materials.items() if own.uniform and not own.flows]
+        self.is_still = np.isin(np.arange(len(medium.zones)), still)
         sides = self.walked[faces.sides]
         self.triangle, self.side = np.nonzero(faces.filled & (sides != sides[:, ::-1]))
         self.zone, self.beyond = (

@@ -14,11 +14,12 @@ from fpcloak.model.geometry.solids import Brick, Polyhedron, Rod
 from fpcloak.model.geometry.triangle_soup import area_vectors
 from fpcloak.particles.numerics.jit import called, inlined
 from fpcloak.particles.numerics.numba_internals import larger, stack_array
-from fpcloak.particles.numerics.vectors import Vector, dot, moved
+from fpcloak.particles.numerics.vectors import Vector, dot, length, moved
 from fpcloak.particles.solids.box_tree import DEPTH, LEAF, NO_TREE, Forest, triangle_rows
 from fpcloak.particles.solids.queries import (
     Faces,
     Row,
+    height_above,
     is_on_triangle,
     meets_box,
     offset_from,
@@ -92,10 +93,10 @@ def tabulate_conditions(medium: GeneralMedium) -> NDArray[Any]:
 
 
 @inlined
-def _is_in_polyhedron(faces: Faces, root: int, point: Vector) -> bool:
+def _is_in_polyhedron(faces: Faces, solid: Row, point: Vector) -> bool:
     """Return whether a ray from a point first meets a polyhedron's surface from within."""
     waiting = stack_array(1, DEPTH, np.int64)[0]
-    waiting[0], count, nearest, is_inside = root, 1, 1e30, False
+    waiting[0], count, nearest, is_inside = solid.root, 1, 2.1 * length(vector(solid.halves)), False
     while count:
         count -= 1
         node = faces.nodes[waiting[count]]
@@ -107,7 +108,7 @@ def _is_in_polyhedron(faces: Faces, root: int, point: Vector) -> bool:
         for index in range(node.first, node.first + node.count):
             triangle = faces.triangles[index]
             rate = dot(_ASKEW, vector(triangle.normal))
-            height = dot(offset_from(triangle.corners[0], point), vector(triangle.normal))
+            height = height_above(triangle, point)
             if height * rate < 0 and abs(height) < nearest * abs(rate):
                 distance = -height / rate
                 if is_on_triangle(triangle, moved(point, distance, _ASKEW), 1e-13):
@@ -121,7 +122,7 @@ def _contains(faces: Faces, solid: Row, point: Vector) -> bool:
     if abs(x) > solid.halves[0] or abs(y) > solid.halves[1] or abs(z) > solid.halves[2]:
         return False
     if solid.kind == _POLYHEDRON:
-        return _is_in_polyhedron(faces, solid.root, point)
+        return _is_in_polyhedron(faces, solid, point)
     x, y, z = product(solid.matrix, offset_from(solid.centre, point))
     if solid.kind == _ROUND:
         return x * x + y * y + z * z < 1

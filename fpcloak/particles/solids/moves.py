@@ -36,6 +36,7 @@ from fpcloak.particles.numerics.vectors import (
     times,
 )
 from fpcloak.particles.solids.face_table import FaceTable
+from fpcloak.particles.solids.features import AMONG_MIRRORS
 from fpcloak.particles.solids.queries import (
     vector,
     wrapped,
@@ -53,8 +54,6 @@ from fpcloak.particles.tables.step_limits import (
 )
 
 HOP, LANDING, DEPARTURE = range(3)
-# A flight among mirrors alone may be this much longer than a young front allows at other faces.
-_AMONG_MIRRORS = 3.0
 # Each further attempt at a step takes its random numbers from purposes this much higher.
 _PURPOSES = 8
 
@@ -148,7 +147,7 @@ def local_at(tables: SolidTables, particle: Particle, zone: int, point: Vector) 
         at_face = smaller(at_face, larger(in_time, AT_THE_END * at_face))
     at_mirror = at_face
     if faces.zones[zone].only_mirrors:
-        at_mirror = smaller(_AMONG_MIRRORS * UNIFORM_AGE * by_age, limits.longest)
+        at_mirror = smaller(UNIFORM_AGE * by_age, AMONG_MIRRORS * limits.longest)
     return Local(root * root, drift, decay, 1.0 * medium.potential, in_bulk, at_face, at_mirror)
 
 

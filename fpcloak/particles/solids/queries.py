@@ -23,6 +23,7 @@ _SMALL = 0.5
 _EVEN = 0.12
 # Boxes are in single precision, so their distances are rounded down by this factor.
 _ROUNDED_DOWN = 1 - 1e-6
+_FAR_OFF = (1e30, 0.0, 0.0)
 
 
 @inlined
@@ -76,9 +77,18 @@ def to_triangle(triangle: Row, point: Vector) -> Vector:
     areas = dot(normal, cross(a, b)), dot(normal, cross(b, c)), dot(normal, cross(c, a))
     if smaller(smaller(areas[0], areas[1]), areas[2]) > 0:
         return times(dot(normal, a), normal)
-    nearest, second, third = _to_segment(a, b), _to_segment(b, c), _to_segment(c, a)
-    nearest = second if dot(second, second) < dot(nearest, nearest) else nearest
-    return third if dot(third, third) < dot(nearest, nearest) else nearest
+    nearest = _FAR_OFF
+    for area, start, end in ((areas[0], a, b), (areas[1], b, c), (areas[2], c, a)):
+        if area <= 0:  # only a side that the point lies beyond can be the nearest
+            own = _to_segment(start, end)
+            nearest = own if dot(own, own) < dot(nearest, nearest) else nearest
+    return nearest
+
+
+@inlined
+def height_above(triangle: Row, point: Vector) -> float:
+    """Return the signed distance from a triangle's plane, which is 0 for a segment."""
+    return dot(offset_from(triangle.corners[0], point), vector(triangle.normal))
 
 
 @inlined
@@ -93,6 +103,17 @@ def _distance_to_quadric(patch: Row, point: Vector) -> float:
     if level > 1:  # the surface lies behind a tangent plane
         return (level - math.sqrt(level)) / slope
     return (1 - level) / (slope + math.sqrt(slope * slope + (1 - level) * patch.bend))
+
+
+@inlined
+def _distance_to_face(faces: Faces, triangle: Row, point: Vector, furthest: float) -> float:
+    """Return a bound on the distance to a triangle's face, which is tight below ``furthest``."""
+    to_surface = abs(height_above(triangle, point))
+    if not triangle.is_exact and faces.patches[triangle.patch].is_curved:
+        to_surface = _distance_to_quadric(faces.patches[triangle.patch], point)
+    if to_surface >= furthest:
+        return to_surface
+    return larger(length(to_triangle(triangle, point)) - triangle.margin, to_surface)
 
 
 @called
@@ -127,16 +148,7 @@ def distance_to(
                 break
             if node.child == LEAF:
                 for index in range(node.first, node.first + node.count):
-                    triangle = faces.triangles[index]
-                    distance = length(to_triangle(triangle, point))
-                    if not triangle.is_exact:
-                        patch = faces.patches[triangle.patch]
-                        exact = abs(
-                            dot(offset_from(triangle.corners[0], point), vector(triangle.normal))
-                        )
-                        if patch.is_curved:
-                            exact = _distance_to_quadric(patch, point)
-                        distance = larger(distance - triangle.margin, exact)
+                    distance = _distance_to_face(faces, faces.triangles[index], point, best)
                     if distance < best:
                         best, found = distance, 1 * index
                 break
@@ -158,12 +170,13 @@ def _bound_on_step(node: Row, point: Vector, slope: float) -> float:
 
 
 @called
-def step_near_features(faces: Faces, point: Vector, longest: float) -> float:
+def step_near_features(
+    faces: Faces, root: int, slope: float, point: Vector, longest: float
+) -> float:
     """Return the longest step [L] that may meet a face, of at most ``longest``.
 
-    Each feature allows its own ``size``, and a share of the distance to it.
+    Each feature of the tree allows its own ``size``, and the share ``slope`` of the distance to it.
     """
-    root, slope = faces.features, faces.slope
     if root == NO_TREE:
         return longest
     waiting, bounds = stack_array(1, DEPTH, np.int64)[0], stack_array(1, DEPTH, np.float64)[0]
@@ -179,7 +192,12 @@ def step_near_features(faces: Faces, point: Vector, longest: float) -> float:
             if node.child == LEAF:
                 for index in range(node.first, node.first + node.count):
                     feature = faces.triangles[index]
-                    best = smaller(best, feature.size + slope * length(to_triangle(feature, point)))
+                    if (
+                        feature.size + slope * abs(height_above(feature, point))
+                        < (1 - _EVEN) * best
+                    ):
+                        distance = length(to_triangle(feature, point))
+                        best = smaller(best, feature.size + slope * distance)
                 break
             near, other = 1 * node.child, node.child + 1
             bound = _bound_on_step(faces.nodes[near], point, slope)
@@ -192,21 +210,19 @@ def step_near_features(faces: Faces, point: Vector, longest: float) -> float:
 
 
 @inlined
-def _clipped(span: tuple[float, float], x: float, rate: float, half: float) -> tuple[float, float]:
-    """Return the part of a span of t in which x + rate·t lies within ±half."""
-    inverse = 1 / larger(abs(rate), 1e-30)
-    middle = -x * inverse if rate > 0 else x * inverse
-    return larger(span[0], middle - half * inverse), smaller(span[1], middle + half * inverse)
-
-
-@inlined
 def meets_box(node: Row, point: Vector, direction: Vector, reach: float) -> bool:
-    """Return whether a ray meets a node's box within the distance ``reach``."""
-    x, y, z = product(node.axes, offset_from(node.centre, point))
-    u, v, w = product(node.axes, direction)
-    span = _clipped((0.0, reach), x, u, node.halves[0])
-    low, high = _clipped(_clipped(span, y, v, node.halves[1]), z, w, node.halves[2])
-    return low <= high
+    """Return whether a ray meets a node's box within ``reach``, which no axis then separates."""
+    u, v, w = product(node.axes, times(reach / 2, direction))
+    x, y, z = moved(product(node.axes, offset_from(node.centre, point)), 1.0, (u, v, w))
+    (a, b, c), p, q, r = vector(node.halves), abs(u), abs(v), abs(w)
+    if (abs(x) > a + p) | (abs(y) > b + q) | (abs(z) > c + r):
+        return False
+    across = cross((x, y, z), (u, v, w))
+    return (
+        (abs(across[0]) <= b * r + c * q)
+        & (abs(across[1]) <= a * r + c * p)
+        & (abs(across[2]) <= a * q + b * p)
+    )
 
 
 @inlined

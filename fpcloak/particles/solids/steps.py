@@ -100,7 +100,11 @@ def _hop(tables: SolidTables, particle: Particle, local: Local, stop: float, lea
     own, room = faces.zones[particle.zone], larger(stop, least)
     clear = room
     if own.uneven != NO_TREE:
-        longest = step_near_features(faces, point, smaller(room, local.at_mirror))
+        slopes, longest = faces.slopes, smaller(room, local.at_mirror)
+        longest = step_near_features(
+            faces, faces.constrictions, slopes.from_constriction, point, longest
+        )
+        longest = step_near_features(faces, faces.features, slopes.of_flight, point, longest)
         clear = distance_to(faces, 1 * own.uneven, point, room, longest)[0] if longest < room else 0
         room = larger(clear, longest)
     is_free = own.uneven == own.mirrors and room <= smaller(clear, stop)
@@ -175,7 +179,9 @@ def step_in_zone(tables: SolidTables, particle: Particle) -> Move:
                 1.0 * triangle.size, _AT_A_SINK * tables.root_of_tolerance * local.at_face
             )
         else:
-            longest = step_near_features(faces, point, local.at_face)
+            longest = step_near_features(
+                faces, faces.features, faces.slopes.at_interface, point, local.at_face
+            )
             top = _OF_A_DEPARTURE * longest
         if 2 * stop < top:
             direction = times(-1.0, vector(triangle.normal))

@@ -19,6 +19,7 @@ from fpcloak.particles.solids.queries import (
     NO_TRIANGLE,
     Faces,
     Row,
+    height_above,
     is_on_triangle,
     meets_box,
     offset_from,
@@ -112,7 +113,7 @@ def _first_hit_in(
                 normal = outward_normal(patch, moved(point, distance, direction))
                 normal = times(-1.0 if patch.is_inside else 1.0, normal)
             else:
-                height = dot(offset_from(triangle.corners[0], point), normal)
+                height = height_above(triangle, point)
                 rate = -dot(direction, normal)
                 if rate <= 0 or not -_OVERLAP < height <= rate * hit.distance:
                     continue
