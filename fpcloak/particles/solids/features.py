@@ -26,7 +26,7 @@ from fpcloak.particles.tables.step_limits import StepLimits
 USUAL_TOLERANCE = 5e-4
 # At that tolerance a step spans these shares: of the way to a feature, of one over the sum of the
 # principal curvatures, of the width of a surface, and of that width at its rim.
-_SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.16, 0.2, 0.05
+_SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.16, 0.2, 0.04
 # A flight spans these shares of the way to a constriction and to any feature, and of one over the
 # curvature of a hollow.
 _FROM_A_CONSTRICTION, _OF_A_FLIGHT, _IN_A_HOLLOW = 0.12, 0.6, 0.5
@@ -96,10 +96,14 @@ class FeatureSizes:
         return self.halves.faces.areas[self.halves.triangle]
 
     @cached_property
+    def _surfaces(self) -> Counts:
+        """The smooth surface that each half-face is in."""
+        return linked_parts(len(self.halves), *self.creases.halves[self._is_gentle].T)
+
+    @cached_property
     def widths(self) -> Array:
         """The width [L] of the smooth surface that each half-face is in: the radius of a disc."""
-        creases, gentle = self.creases, self._is_gentle
-        surface = linked_parts(len(self.halves), *creases.halves[gentle].T)
+        creases, gentle, surface = self.creases, self._is_gentle, self._surfaces
         areas = np.bincount(surface, self._areas)
         rims = surface[creases.halves[~gentle]].ravel(), np.repeat(creases.lengths[~gentle], 2)
         widths = 2 * areas / (np.bincount(*rims, len(areas)) + 1e-300)
@@ -169,23 +173,33 @@ class FeatureSizes:
         return np.maximum(shares * widths, FINEST)
 
     @cached_property
+    def _is_at_window(self) -> Flags:
+        """Whether each crease is a rim of a sink that limits steps."""
+        kinds = self.halves.kind[self.creases.halves]
+        at_sink = np.isin(kinds, [REACTS, ABSORBS]).any(axis=1) & (kinds != PASSES).all(axis=1)
+        return at_sink & np.isfinite(self.of_creases)
+
+    @cached_property
     def at_sinks(self) -> Array:
         """The greatest height of a landing on each half-face, if that absorbs."""
-        return min(2 * self.tolerance, 0.1) * self.widths
+        return min(1.5 * self.tolerance, 0.1) * self.widths
 
     def features(self) -> NDArray[Any]:
         """Return the features that limit any step at a face, as rows of ``TRIANGLE``."""
-        in_hollow = self.scale * np.minimum(
-            _IN_A_HOLLOW * self._radii[0], _OF_A_WIDTH * self.widths
+        radii, windows = self._radii[0], np.full(len(self.halves), 1e-30)
+        pairs = self.creases.halves[self._is_at_window]
+        np.maximum.at(windows, self._surfaces[pairs], self.widths[pairs].min(axis=1, keepdims=True))
+        # A wide window steepens the solution all over its hollow.
+        share = np.clip(
+            _OF_A_BEND * radii / windows[self._surfaces], 0.8 * _OF_A_BEND, _IN_A_HOLLOW
         )
+        in_hollow = self.scale * np.minimum(share * radii, _OF_A_WIDTH * self.widths)
         of_faces = np.minimum(in_hollow, self.scale * _OF_A_BEND * self._radii[1])
         return self._rows(np.where(self._is_idle, of_faces, self._of_shapes), self.of_creases)
 
     def constrictions(self) -> NDArray[Any]:
         """Return the features away from which flights grow only slowly, as rows of ``TRIANGLE``."""
-        pairs, kinds = self.creases.halves, self.halves.kind[self.creases.halves]
-        of_creases = self._of_shapes[pairs].min(axis=1)
-        at_sink = np.isin(kinds, [REACTS, ABSORBS]).any(axis=1) & (kinds != PASSES).all(axis=1)
+        of_creases, at_sink = self._of_shapes[self.creases.halves].min(axis=1), self._is_at_window
         of_creases[at_sink] = np.minimum(of_creases, self.of_creases.clip(of_creases / 4))[at_sink]
         is_convex = self.creases.angles > math.pi
         of_creases[np.isinf(self.of_creases) | ~(at_sink | is_convex)] = math.inf
