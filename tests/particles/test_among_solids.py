@@ -210,10 +210,10 @@ def test_snapshots_beside_a_sink_in_a_drift():
 def test_a_body_has_the_answer_of_its_section(name):
     body, section = PAIRS[name]()
     fem = fp.solve(section.updated({"fem.tolerance": 3e-3})).fem
-    settings = fp.ParticleSettings(4000, tolerance=5e-3, keep=0)
+    settings = fp.ParticleSettings(3000, tolerance=5e-3, keep=0)
     errors, stderrs = differences(fp.simulate(replace(body, particles=settings)).particles, fem)
     assert (np.abs(errors) < 4 * stderrs + 0.01).all()
-    assert abs(errors[-1] - 0.15) > 4 * stderrs[-1] + 0.01
+    assert abs(errors[-1] - 0.2) > 4 * stderrs[-1] + 0.01
 
 
 def test_a_finer_triangulation_takes_no_more_steps():

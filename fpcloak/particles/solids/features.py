@@ -30,6 +30,8 @@ _SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.16, 0.2, 0.04
 # A flight spans these shares of the way to a constriction and to any feature, and of one over the
 # curvature of a hollow.
 _FROM_A_CONSTRICTION, _OF_A_FLIGHT, _IN_A_HOLLOW = 0.12, 0.6, 0.5
+# The last falls to this as the width of a window in that hollow grows to one over its curvature.
+_BY_A_WINDOW = 0.1
 # Where a face's flux is set by its own law, the errors that its bend causes have nothing to cancel.
 _IF_RESISTING = 0.7
 # At a reactive face it spans these shares of D/κ, and of the mean of that and the face's size.
@@ -190,9 +192,7 @@ class FeatureSizes:
         pairs = self.creases.halves[self._is_at_window]
         np.maximum.at(windows, self._surfaces[pairs], self.widths[pairs].min(axis=1, keepdims=True))
         # A wide window steepens the solution all over its hollow.
-        share = np.clip(
-            _OF_A_BEND * radii / windows[self._surfaces], 0.8 * _OF_A_BEND, _IN_A_HOLLOW
-        )
+        share = np.clip(_BY_A_WINDOW * radii / windows[self._surfaces], _BY_A_WINDOW, _IN_A_HOLLOW)
         in_hollow = self.scale * np.minimum(share * radii, _OF_A_WIDTH * self.widths)
         of_faces = np.minimum(in_hollow, self.scale * _OF_A_BEND * self._radii[1])
         return self._rows(np.where(self._is_idle, of_faces, self._of_shapes), self.of_creases)

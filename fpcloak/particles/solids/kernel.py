@@ -25,7 +25,7 @@ from fpcloak.particles.solids.membership import own_zone_at, wall_passed, zone_a
 from fpcloak.particles.solids.moves import (
     HOP,
     Move,
-    Particle,
+    PathState,
     SolidTables,
     no_footing,
     offset_within,
@@ -110,7 +110,7 @@ def _run_leg(tables: SolidTables, legs: Legs, leg: int, seed: int, log: Log, sto
         if steps >= _MOST_STEPS:
             key, steps, log.steps[0] = random_words(key, steps, START), 0, log.steps[0] + steps
         deadline = smaller(tables.times[stage], legs.ends[leg]) - birth
-        particle = Particle(point, zone, age, deadline, key, steps)
+        particle = PathState(point, zone, age, deadline, key, steps)
         if footing.patch == NO_PATCH:
             move = step_in_zone(tables, particle)
         else:

@@ -73,7 +73,7 @@ class SolidTables(NamedTuple):
     counts_laps: bool = False
 
 
-class Particle(NamedTuple):
+class PathState(NamedTuple):
     """What decides a particle's next step."""
 
     point: Vector
@@ -129,7 +129,7 @@ def no_footing() -> Footing:
 
 
 @called
-def local_at(tables: SolidTables, particle: Particle, zone: int, point: Vector) -> Local:
+def local_at(tables: SolidTables, particle: PathState, zone: int, point: Vector) -> Local:
     """Look up the medium at a point, and return it with the longest steps that it allows."""
     limits, faces = tables.limits, tables.faces
     medium = medium_at(tables.coefficients, zone, wrapped(faces, point), 3)
@@ -153,7 +153,7 @@ def local_at(tables: SolidTables, particle: Particle, zone: int, point: Vector) 
 
 @inlined
 def exit_from_ball(
-    tables: SolidTables, particle: Particle, attempt: int
+    tables: SolidTables, particle: PathState, attempt: int
 ) -> tuple[Vector, float, float]:
     """Draw the direction and the time of an exit from the unit ball, and a uniform number."""
     for_time, for_turn = random_words(particle.key, particle.steps, STEP + _PURPOSES * attempt)

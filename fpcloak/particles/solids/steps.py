@@ -33,7 +33,7 @@ from fpcloak.particles.solids.moves import (
     Footing,
     Local,
     Move,
-    Particle,
+    PathState,
     SolidTables,
     aside_of,
     exit_from_ball,
@@ -91,7 +91,7 @@ def _gap_along(tables: SolidTables, zone: int, point: Vector, normal: Vector, st
 
 
 @inlined
-def _hop(tables: SolidTables, particle: Particle, local: Local, stop: float, least: float) -> Move:
+def _hop(tables: SolidTables, particle: PathState, local: Local, stop: float, least: float) -> Move:
     """Propose an exit from the largest ball that keeps clear of a ``stop`` at this distance.
 
     Mirrors that do not fold the ball exactly only let it reach as far as their features allow.
@@ -132,7 +132,7 @@ def _hop(tables: SolidTables, particle: Particle, local: Local, stop: float, lea
 
 @inlined
 def _landing(
-    particle: Particle, local: Local, height: float, top: float, normal: Vector, footing: Footing
+    particle: PathState, local: Local, height: float, top: float, normal: Vector, footing: Footing
 ) -> Move:
     """Propose a step that ends on a face at the distance ``height``, or else on a ring above it.
 
@@ -215,7 +215,7 @@ def _share_ratio(tables: SolidTables, own: Local, other: Local) -> float:
 
 
 @inlined
-def step_off_interface(tables: SolidTables, particle: Particle, footing: Footing) -> Move:
+def step_off_interface(tables: SolidTables, particle: PathState, footing: Footing) -> Move:
     """Propose the exit from a half ball on one side of the interface that a particle stands on.
 
     Each side is chosen in proportion to its conductance: share·D over the mean height of the exit.
