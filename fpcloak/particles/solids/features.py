@@ -163,7 +163,7 @@ class FeatureSizes:
         between_mirrors = np.where(angles > math.pi, np.minimum(between_mirrors, at_rim), at_rim)
         is_even = self._folds_evenly(_ROUGHLY)
         is_square = np.abs(angles - math.pi / 2) < _ROUGHLY
-        cases = [
+        cases: list[tuple[Flags, Any]] = [
             (self._is_gentle | (low == ABSORBS) & (high == ABSORBS), math.inf),
             ((high == REFLECTS) & is_even | (low == REFLECTS) & is_square, math.inf),
             (high <= REACTS, between_mirrors),
@@ -171,7 +171,8 @@ class FeatureSizes:
             (self.creases.sectors > 3, 0.0),  # fast regions may touch there
         ]
         # Beside any other rim of an interface, a departure's error is of first order or worse.
-        shares = np.select(*zip(*cases, strict=True), min(self.tolerance**1.25, at_rim))
+        otherwise = min(self.tolerance**1.25, at_rim)
+        shares = np.select([where for where, _ in cases], [share for _, share in cases], otherwise)
         return np.maximum(shares * widths, FINEST)
 
     @cached_property

@@ -99,7 +99,7 @@ class Local(NamedTuple):
 class Footing(NamedTuple):
     """The interface on which a particle has landed. If there is none, the patch is ``NO_PATCH``."""
 
-    patch: int
+    patch: Any
     normal: Vector  # into the particle's zone
     behind: Vector  # a point just across it
     longest: float  # the step that the features allow
@@ -109,7 +109,7 @@ class Footing(NamedTuple):
 class Move(NamedTuple):
     """A proposed step, with all that is needed to draw a position within it."""
 
-    kind: int
+    kind: Any
     start: Vector
     zone: int
     offset: Vector
@@ -117,7 +117,7 @@ class Move(NamedTuple):
     local: Local
     radius: float  # or the height to which a landing may go
     is_free: bool  # it meets no face
-    meets_stops: bool
+    meets_stops: Any
     normal: Vector  # of the face, in a landing or a departure
     height: float  # from which a landing starts
     footing: Footing  # at its end

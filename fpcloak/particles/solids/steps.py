@@ -165,7 +165,7 @@ def _landing(
 
 
 @inlined
-def step_in_zone(tables: SolidTables, particle: Particle) -> Move:
+def step_in_zone(tables: SolidTables, particle: PathState) -> Move:
     """Propose the step of a particle that stands on no face: a landing if it may, or else a hop."""
     faces, point, zone = tables.faces, particle.point, particle.zone
     local = local_at(tables, particle, zone, point)

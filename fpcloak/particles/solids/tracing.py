@@ -6,7 +6,7 @@ itself. Curved surfaces are met exactly, and the solids themselves say what lies
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,8 @@ class Hit(NamedTuple):
 
     distance: float
     normal: Vector  # towards the ray
-    patch: int
-    triangle: int
+    patch: Any
+    triangle: Any
 
 
 @inlined
