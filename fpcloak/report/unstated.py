@@ -66,10 +66,14 @@ def _cut_body_warnings(case: Case) -> list[str]:
     met = [f'box.{name} = "{kind}"' for name, kind in walls.items() if name not in missed]
     if not met:
         return []
+    remedy = "raise box.size or check its units"
+    last = max(index for index, region in enumerate(case.regions) if region.outside)
+    if any(region.boundary is None for region in case.regions[last + 1 :]):
+        remedy += ", and list it after any material that should end at its surface"
     return [
         f"{_NO_WALL} where the body of {bodies[-1]} reaches the box. So the body is cut open "
         f"there, and has the default {', '.join(met)} in place of its own boundary. To keep it "
-        "whole, raise box.size or check its units. If you mean that, state those walls."
+        f"whole, {remedy}. If you mean that, state those walls."
     ]
 
 

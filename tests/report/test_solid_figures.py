@@ -146,6 +146,14 @@ def test_a_body_that_the_box_cuts_open_unasked_is_warned_of(dimension):
     assert warnings(0.1) == warnings(0.2, left="periodic", right="periodic") == []
 
 
+def test_a_material_that_fills_the_outside_of_a_body_is_the_suspect():
+    body = fp.Disc([0, 0], 0.4, outside=True, boundary="absorbing")
+    half = fp.Rectangle([0, 0.5], [2, 1], potential=1)
+    (warning,) = case_warnings(case_of(body, half, box=fp.Box()))
+    assert "list it after any material" in warning
+    assert case_warnings(case_of(half, body, box=fp.Box())) == []
+
+
 def test_a_wall_that_the_body_does_not_touch_is_no_concentration_of_a_permeability():
     def permeability(*holes):
         rim = fp.Disc([0, 0], 0.4, outside=True, boundary={"concentration": 3}, name="rim")
