@@ -32,7 +32,7 @@ _FLAT = -1
 
 
 @dataclass(frozen=True, eq=False)
-class _Pieces(Rows):
+class _FacePieces(Rows):
     corners: Array  # [piece][corner][axis]
     normals: Array  # of a flat one, into the medium if that is known
     weights: Array  # how many like it each stands for
@@ -45,7 +45,7 @@ class _Pieces(Rows):
         """The length of the side that starts at each corner."""
         return np.linalg.norm(np.roll(self.corners, -1, axis=1) - self.corners, axis=2)
 
-    def halved(self) -> "_Pieces":
+    def halved(self) -> "_FacePieces":
         order = (self.sides.argmax(axis=1)[:, None] + np.arange(3)) % 3
         first, second, third = np.take_along_axis(self.corners, order[..., None], 1).swapaxes(0, 1)
         middle = (first + second) / 2
@@ -95,10 +95,10 @@ class SolidFace:
             )
             likeness = np.where(is_own, 1, -1) * longest / lengths
             halves = self._thinned(active[stays & is_coarse], likeness[stays & is_coarse]).halved()
-            waiting = _Pieces.joined([waiting, halves])
+            waiting = _FacePieces.joined([waiting, halves])
         return self._with_creases(Face.joined(found), rims.creases)
 
-    def _triangles(self) -> _Pieces:
+    def _triangles(self) -> _FacePieces:
         """Return the flat triangles that may be part of the face, and all of the round solids'."""
         faces, whole = self._medium.faces, self._medium.faces.arrangement
         corners, zones = whole.vertices[whole.triangles], np.full(len(whole.triangles), -1)
@@ -110,19 +110,19 @@ class SolidFace:
         kinds = np.array([*(_kind_of(shape) for shape in faces.shapes), ""])[whole.solid]
         is_flat = (kinds != "round") | (whole.piece > 0)
         count, is_sheet = len(zones), kinds == "sheet"
-        flat = _Pieces(corners, normals, np.ones(count), zones, np.full(count, _FLAT), ~is_flat)
+        flat = _FacePieces(corners, normals, np.ones(count), zones, np.full(count, _FLAT), ~is_flat)
         parts = [flat[is_flat & ((zones >= 0) | ~is_sheet)]]
         for number in np.unique(faces.solid[faces.solid >= 0]).tolist():
             if isinstance(shape := faces.shapes[number], Round | Rod):
                 parts.append(_of_round_solid(shape, number))
-        return _Pieces.joined(parts)
+        return _FacePieces.joined(parts)
 
-    def _on_surfaces(self, pieces: _Pieces, points: Array) -> tuple[Array, Array]:
+    def _on_surfaces(self, pieces: _FacePieces, points: Array) -> tuple[Array, Array]:
         """Return points of the pieces moved onto the exact surfaces, and the normals there."""
         solids = np.where(pieces.is_curved, pieces.solid, _FLAT)
         return projected(self._medium.faces.shapes, solids, points, pieces.normals)
 
-    def _facing(self, pieces: _Pieces, points: Array) -> tuple[Array, Counts]:
+    def _facing(self, pieces: _FacePieces, points: Array) -> tuple[Array, Counts]:
         """Return the sense ±1 of each normal that leads into the medium, and its zone or −1."""
         medium, normals = self._medium, self._on_surfaces(pieces, points)[1]
         beside = np.array([points - _ASIDE * normals, points + _ASIDE * normals])
@@ -139,7 +139,7 @@ class SolidFace:
         faces = self._medium.faces
         return isinstance([*faces.shapes, None][faces.solid[self._touches.any(axis=1)][0]], Sheet)
 
-    def _is_doubled(self, pieces: _Pieces, beside: Array, is_in_box: Flags) -> Flags:
+    def _is_doubled(self, pieces: _FacePieces, beside: Array, is_in_box: Flags) -> Flags:
         """Return where another piece stands for the same point of a round solid's surface."""
         faces, found = self._medium.faces, np.zeros(len(pieces), dtype=bool)
         for number in np.unique(pieces.solid[pieces.solid != _FLAT]).tolist():
@@ -156,7 +156,7 @@ class SolidFace:
                     found[some] |= np.not_equal(*map(shape.contains, beside[:, some]))
         return found
 
-    def _thinned(self, pieces: _Pieces, likeness: Array) -> _Pieces:
+    def _thinned(self, pieces: _FacePieces, likeness: Array) -> _FacePieces:
         """Return the pieces, with one of each two that are alike if too many are already small."""
         small = np.flatnonzero(pieces.sides.max(axis=1) < self._spacing / 8)
         if len(small) <= _MOST_AT_ONCE // 2:
@@ -171,7 +171,7 @@ class SolidFace:
         weights[kept] *= totals / np.maximum(areas[kept], 1e-300)
         return replace(pieces, weights=weights)[np.delete(np.arange(len(pieces)), dropped)]
 
-    def _face(self, pieces: _Pieces, tested: Flags, is_point: Flags, rims: FaceRims) -> Face:
+    def _face(self, pieces: _FacePieces, tested: Flags, is_point: Flags, rims: FaceRims) -> Face:
         """Return those of these pieces that are part of the face, as the ``tested`` ones show."""
         shares = np.diff(np.sort(self._random.random((len(pieces), 2))), prepend=0, append=1)
         flat = np.einsum("pc,pca->pa", np.where(is_point[:, None], shares, 1 / 3), pieces.corners)
@@ -223,14 +223,14 @@ def _kind_of(shape: object) -> str:
     )
 
 
-def _of_round_solid(shape: Round | Rod, number: int) -> _Pieces:
+def _of_round_solid(shape: Round | Rod, number: int) -> _FacePieces:
     """Return triangles that cover all of a round solid, with caps that reach past their edges."""
     vertices, faces, pieces = triangulated(shape, 24)
     corners, count = vertices[faces], len(faces)
     corners[pieces > 0] += 0.02 * (corners[pieces > 0] - corners[pieces > 0, :1])
     normals = area_vectors(corners)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    return _Pieces(
+    return _FacePieces(
         corners, normals, np.ones(count), np.full(count, -1), np.full(count, number), pieces == 0
     )
 
