@@ -45,7 +45,7 @@ def map_plots(case: Case, maps: dict[str, FittedMap]) -> Plots:
     return {"map": Plot("The fitted map and its error", panels, caption)}
 
 
-def _on_the_grid(fitted: FittedMap, numbers: Any) -> tuple[list[Array], Array]:
+def _on_the_grid(fitted: FittedMap, numbers: Any) -> tuple[list[Array], Any]:
     """Return the borders of the pixels along each axis, and some numbers as [x][y]."""
     points = fitted.points.reshape(numbers.size, -1)
     nodes = [np.unique(along) for along in points.T]

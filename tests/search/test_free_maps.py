@@ -211,7 +211,7 @@ def test_a_free_potential_leaves_the_convention_open():
 
 @pytest.mark.slow
 def test_the_convention_is_found_beside_a_free_map_of_d():
-    tracks = tracked(closed_line(WAVE, form="stratonovich"), 4000, 0.08, seed=5)
+    tracks = tracked(closed_line(WAVE, form="stratonovich"), 20_000, 0.08, seed=5)
     done = fitted(closed_line(WAVE), tracks, [12], more={"dynamics.form": (0, 1)})
     assert abs(done.values["dynamics.form"] - 0.5) < 3 * done.stderr["dynamics.form"] < 0.5
 

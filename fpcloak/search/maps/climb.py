@@ -96,7 +96,7 @@ class _PenalisedScores(Scores):
 
     def totals(self, points: list[Array]) -> list[float]:
         pairs = zip(super().totals(points), points, strict=True)
-        return [total - self.weights @ self._roughness(point) for total, point in pairs]
+        return [total - float(self.weights @ self._roughness(point)) for total, point in pairs]
 
     def _roughness(self, point: Array) -> Array:
         return np.array([point[m.part] @ m.roughness @ point[m.part] for m in self._maps])
@@ -186,7 +186,8 @@ class Climb:
         extra = sum(len(each.free) for each in squares)
         parts = self._of_rows(terms, np.pad(columns, [(0, 0), (0, extra)]), jumps)
         wide = np.array([each.weight_for(_WIDE_SPREAD) for each in model.maps])
-        every, linear, measured = np.eye(len(point) + extra), [], []
+        every, measured = np.eye(len(point) + extra), []
+        linear: list[tuple[float, float, float]] = []  # the value and the limits of each
         for part, own in zip(likelihood.measured, squares, strict=True):
             curve, first = CurveSlopes(part, own, point, terms, columns), len(point) + len(linear)
             noise, variance = curve.noise(model, wide), own.variance or math.inf
@@ -205,8 +206,8 @@ class Climb:
         penalised = PenalisedParabola(
             model, replace(parabola, held=np.flatnonzero(is_held).tolist())
         )
-        weights = choice.updated(penalised) if choice else before and before.weights
-        assert weights is not None
+        weights = before.weights if before else wide
+        weights = choice.updated(penalised) if choice else weights
         return Stand(point, weights, measured, penalised, terms, columns, jumps)
 
     def _columns(self, point: Array, jumps: list[JumpSlopes]) -> Array:

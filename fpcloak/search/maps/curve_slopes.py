@@ -50,7 +50,7 @@ class CurveSlopes:
         left = self.fit.residuals - taken @ (taken.T @ self.fit.residuals)
         left -= shapes[:, :most] @ (left @ shapes[:, :most])
         variance = left @ left / max(self._squares.count - taken.shape[1] - most, 1)
-        least = max(variance, self._squares.floor, float(self._part.measurement.has_sigma))
+        least = max(float(variance), self._squares.floor, float(self._part.measurement.has_sigma))
         return spreads @ changes[:most][sizes[:most] ** 2 > least].T
 
     def part(self, noise: MeasuredNoise, variance: float, coordinates: Array) -> ParabolaPart:

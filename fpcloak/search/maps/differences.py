@@ -37,7 +37,7 @@ def by_differences(part: LikelihoodPart, point: Array, free: FreeMap) -> Array:
 def of_arrivals(terms: Array, slopes: Array, counts: Array) -> ParabolaPart:
     """Return the part of rows that stand for ``counts`` particles, each in a fold by chance."""
     random, whole = np.random.default_rng(0), np.floor(counts).astype(np.int64)
-    shares = random.multinomial(whole, np.full(FOLDS, 1 / FOLDS)).T + 0.0
+    shares = random.multinomial(whole, np.full(FOLDS, 1 / FOLDS)).T.astype(np.float64)
     shares[random.integers(FOLDS, size=len(counts)), np.arange(len(counts))] += counts - whole
 
     def remainder(there: Array, move: Array) -> Array:

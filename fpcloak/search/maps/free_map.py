@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.general.given_maps import given_maps
@@ -106,7 +106,7 @@ class FreeMap:
         """Return the weight of the penalty under which the values have this spread beforehand."""
         return (1 / self.stiffnesses[1:]).sum() / (2 * self.size * spread**2)
 
-    def laid_out(self, numbers: Array) -> Array:
+    def laid_out(self, numbers: Array | Flags) -> Array:
         """Return a number for each coordinate as the case's matrix has them, with NaN in gaps."""
         matrix = np.full(self._unknown.guess.size, np.nan)
         matrix[self._entries] = numbers

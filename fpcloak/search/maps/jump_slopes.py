@@ -57,9 +57,9 @@ class JumpSlopes:
         for each in (each for each in model.maps if each.is_logarithmic):
             move[each.part] = _CHANGE_OF_LEVEL
         changes, share = columns @ move[len(model.keys) :], 1.0
-        here, *beside = part.terms([point, point + move, point - move])
-        if changes.any() and not any(terms is None for terms in (here, *beside)):
-            curvature = 2 * np.sum(here) - np.sum(beside)
+        here, below, above = part.terms([point, point + move, point - move])
+        if changes.any() and here is not None and below is not None and above is not None:
+            curvature = np.sum(2 * here - below - above)
             share = float(np.clip(curvature / (changes @ changes), _LEAST_CURVATURE, 1))
         return cls(point, columns, share)
 

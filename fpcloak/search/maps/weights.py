@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import cho_factor, cho_solve, eigh
 from scipy.special import logsumexp, softmax
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.search.maps.model import MapModel
 from fpcloak.search.maps.parabola import Parabola
 from fpcloak.search.maximum import FLAT, OF_THE_LIMITS
@@ -140,7 +140,7 @@ class PenalisedParabola:
         weights = weights.copy()
         for number in np.tile(chosen, min(len(chosen), 2)):
             tried, scores = self._scanned(self.held_out, weights, number)
-            finer = np.linspace(*np.log(tried[[0, -1]]), 10 * len(tried))
+            finer = np.linspace(np.log(tried[0]), np.log(tried[-1]), 10 * len(tried))
             between = CubicSpline(np.log(tried), scores)(finer).clip(
                 max=scores.max() + _AS_GOOD / 2
             )
@@ -214,6 +214,6 @@ def _guarded(matrix: Array) -> Array:
     return matrix + np.diag(_ROUNDING * matrix.diagonal())
 
 
-def is_pressed(point: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+def is_pressed(point: Array, gradient: Array, lower: Array, upper: Array) -> Flags:
     """Return whether each coordinate is on a limit, with the gradient pointing beyond it."""
     return ((point <= lower) & (gradient <= 0)) | ((point >= upper) & (gradient >= 0))
