@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "fem"))
 import exact_jumps as exact
 import jump_data
-from test_propagator import drawn, law_by, rich, rms
+from test_propagator import drawn, law_by, propagator_by, rich, rms
 
 import fpcloak as fp
 from fpcloak.fem.propagator.fixed import FixedPropagator
@@ -64,6 +64,23 @@ def local_against_modes(count: int) -> None:
                 print(f"{name} | {spread} | {share} | {figures}", flush=True)
 
 
+def shift_of_a_fit(count: int) -> None:
+    """Print how far the local law moves a fit from that by the modes, by a step of Newton's."""
+    case, interval, noise = jump_data.disc(), 0.007, 0.011
+    x, y = jump_data.tracks(case, count // 20, interval, 21, noise=noise).jumps()
+    scores = []
+    for method in ("local", "modes"):
+        propagator = propagator_by(method, case, x, y, interval, noise)
+        level = propagator.at(case, noise).log_density
+        nudged = (case.updated({key: value * 1.0001}) for key, value in jump_data.INCLUSION.items())
+        scores.append([(propagator.at(each, noise).log_density - level) / 1e-4 for each in nudged])
+    local, modes = np.array(scores)
+    covariance = np.linalg.inv(modes @ modes.T)
+    shifts = covariance @ (local - modes).sum(axis=1) / np.sqrt(np.diag(covariance))
+    print(f"\nIn a disc, the local law moves a fit to {len(x):,} jumps by so many standard errors:")
+    print(dict(zip(jump_data.INCLUSION, shifts.round(2).tolist(), strict=True)), flush=True)
+
+
 def timed(count: int) -> None:
     print("\nCase | Jumps | Noise | Set-up [s] | Evaluation [s] | Method")
     trial, disc = jump_data.trial(), jump_data.disc()
@@ -88,4 +105,5 @@ if __name__ == "__main__":
     size = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000
     against_closed_forms(size)
     local_against_modes(size)
+    shift_of_a_fit(size)
     timed(size)

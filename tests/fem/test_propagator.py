@@ -14,14 +14,18 @@ from fpcloak.fem.propagator.states import propagator_of
 slow = pytest.mark.slow
 
 
-def law_by(method, case, starts, ends, durations, noise=0.0):
-    """Return the law of the modes alone, or the local one, whichever would have been chosen."""
+def propagator_by(method, case, starts, ends, durations, noise=0.0):
+    """Return a propagator by the modes or by the local law, whichever would have been chosen."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fixed, "_FEW_MODES", dict.fromkeys((1, 2), 1e9 * (method == "modes")))
         patch.setattr(fixed, "_NEGLIGIBLE", 1.0)
         propagator = FixedPropagator(case, starts, ends, durations, noise)
     assert ("modes" in propagator.method) == (method == "modes")
-    return propagator.at(case, noise)
+    return propagator
+
+
+def law_by(method, case, starts, ends, durations, noise=0.0):
+    return propagator_by(method, case, starts, ends, durations, noise).at(case, noise)
 
 
 def rms(values):

@@ -247,7 +247,7 @@ class EdgeLaw(Rows):
             _, *paths, on_far_side = part._across(first, last)
             level = priors[first, rows] + part._log_amplitude(first, last)
             level += part.widening * (part.end - part.start) / 2
-            for kind, share in enumerate((first, on_far_side)):
+            for kind, share in enumerate((np.full(len(rows), float(first)), on_far_side)):
                 place = kind, 2 * first + last, rows
                 logs[place] = paths[kind] + level + part._log_along(first, last, share, False)
                 z[place] = part._z_along(first, last, share)[0]
@@ -261,10 +261,10 @@ class EdgeLaw(Rows):
         """Return standard normal residuals as [across, along][row], by integrating across."""
         near, far = (np.hypot(side.spread, 1.5 * self.noise) for side in (self.near, self.far))
         own, steps = np.where(self.start < 0, far, near), np.array([[0.0], [2.5], [7.0]])
-        cuts = [self.end[None], self.start + own * steps, self.start - own * steps[1:]]
-        cuts += [near * steps, -far * steps[1:], np.outer([-3, 3], self.noise)]
+        marks = [self.end[None], self.start + own * steps, self.start - own * steps[1:]]
+        marks += [near * steps, -far * steps[1:], np.outer([-3, 3], self.noise)]
         lowest = np.where(self.is_wall, -6 * self.noise, -np.inf)
-        cuts = np.sort(np.maximum(np.vstack(cuts), lowest), axis=0)
+        cuts = np.sort(np.maximum(np.vstack(marks), lowest), axis=0)
         panel, row = np.nonzero(np.diff(cuts, axis=0))
         low, width = cuts[panel, row], np.diff(cuts, axis=0)[panel, row]
         masses, part = np.zeros(len(row)), self[row]

@@ -126,7 +126,7 @@ class FixedPropagator:
 
     def _mode_count(self, chosen: Counts, resolution: Resolution) -> float:
         """Estimate by Weyl's law how many modes these jumps need, in the parts that they visit."""
-        spreads, places = self._resolved[:, chosen].ravel(), np.vstack(self._places[:, chosen])
+        spreads, places = self._resolved[:, chosen].ravel(), np.concatenate(self._places[:, chosen])
         dimension, levels = places.shape[1], np.floor(2 * np.log2(spreads))
         volume = 0.0  # in spreads
         for level in np.unique(levels):
@@ -189,7 +189,7 @@ class FixedPropagator:
     def _matrices(self, case: Case) -> Matrices | None:
         if self._last is None or self._last[0] is not case:
             with one_thread_at_a_time():
-                self._last = case, self._modes and self._modes.matrices(case)
+                self._last = case, self._modes.matrices(case) if self._modes else None
         return self._last[1]
 
     def _serves(self, case: Case, noise: float, pace: float, leeway: float) -> bool:

@@ -123,7 +123,8 @@ class FixedModes:
         self._first = slowest_modes(matrices.stiffness, matrices.mass, self.mode_count, rate)
         clock = jumps.durations[0]
         self._shift, self._first_rates = _SHIFT * cut_rate * clock, matrices.cell_rates * clock
-        self._order, self._rule = self._order_for(1.3 * noise), None
+        self._order = self._order_for(1.3 * noise)
+        self._rule: NoiseRule | None = None
 
     @property
     def unknowns(self) -> int:

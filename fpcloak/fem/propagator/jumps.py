@@ -1,6 +1,6 @@
 """Hold jumps in the solvers' units, and what both laws of a jump say in the same way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,13 @@ class PointScores(Rows):
     zone: Counts
     of_diffusivity: Array
     of_weight: Array
+
+    def weighted(self, weights: Array) -> "PointScores":
+        """Return the rows, each times its jump's weight."""
+        own = weights[self.jump]
+        return replace(
+            self, of_diffusivity=own * self.of_diffusivity, of_weight=own * self.of_weight
+        )
 
 
 def periods_of(box: Box) -> Array:

@@ -142,17 +142,16 @@ class JumpLaw:
         if self._changes:
             parts += [(p, self._on_mesh, self._trust) for p in self._changes.at_positions()]
         for part, jumps, shares in parts:
-            own = shares[jump := jumps[part.jump]]
-            yield PointScores(
-                jump, part.points, part.zone, own * part.of_diffusivity, own * part.of_weight
-            )
+            yield replace(part, jump=jumps[part.jump]).weighted(shares)
 
     def _local_scores(self) -> Iterator[PointScores]:
         return self._local.scores() if self._local else iter(())
 
     @cached_property
     def _changes(self) -> MeshChanges | None:
-        return self._mesh and MeshChanges(self._mesh, self._floor, bool(self._case.sinks))
+        if self._mesh is None:
+            return None
+        return MeshChanges(self._mesh, self._floor, bool(self._case.sinks))
 
     def _by_zone(self, key: str | None) -> tuple[Array, Array]:
         """Return for each zone whether a change acts there, and the power of D in its weight."""
@@ -172,12 +171,12 @@ class JumpLaw:
 
         With a ``key``, such as ``"medium.potential"``, only the zones that it gives a field count.
         """
-        parts = [replace(part, jump=weights[part.jump]) for part in self._at_points()]
+        parts = [part.weighted(weights) for part in self._at_points()]
         if self._changes:
             parts += self._changes.gradient((weights * self._trust)[self._on_mesh])
         rows, (acts, powers) = PointScores.joined(parts), self._by_zone(key)
-        of_weight = rows.jump * acts[rows.zone] * rows.of_weight
-        of_diffusivity = rows.jump * acts[rows.zone] * rows.of_diffusivity
+        of_weight = acts[rows.zone] * rows.of_weight
+        of_diffusivity = acts[rows.zone] * rows.of_diffusivity
         points = self._case.box.to_case(rows.points)
         return points, of_diffusivity + powers[rows.zone] * of_weight, -of_weight
 

@@ -180,7 +180,7 @@ def _expanded(material: Material, points: Array) -> list[Array]:
         log_scale,
         series(material.log_weight(places) + np.log(box.volume_factor(places))),
         velocity[:: len(offsets)],
-        sum(series(velocity[:, axis])[:, 1 + axis] for axis in range(dimension)),
+        np.sum([series(velocity[:, axis])[:, 1 + axis] for axis in range(dimension)], axis=0),
         series(material.decay_rate(places)),
         np.linalg.norm(to_series[1 : 1 + dimension] @ shapes, axis=(1, 2)),
     ]

@@ -133,7 +133,8 @@ class JumpMesh:
             self._first = mesh.finished()
             if not self.medium.cloak.medium.shells:
                 self._first = moved_mesh(mesh.mesh, mesh.layers, scaled, scaled) or self._first
-        self.cell_count, self._space = len(self._first.cells), None
+        self.cell_count = len(self._first.cells)
+        self._space: Space | None = None
 
     def with_degree(self, degree: int) -> Space:
         """Choose the degree, and return the space of the first case."""

@@ -5,6 +5,7 @@ Every term of K and M is proportional to w, and only that of diffusion to D as w
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -47,10 +48,9 @@ class MeshChanges:
         """Yield what w adds at each end, and with noise as the weight of each true start."""
         law, modes, readings = self._law, self._modes, self._law.readings
         if not law.noise:
-            jump, node = np.arange(len(law.ends)), law.ends
-            yield PointScores(
-                jump, readings.rule.nodes[node], readings.zones[node], 0.0 * jump, 1.0 + 0 * jump
-            )
+            points, zones = readings.rule.nodes[law.ends], readings.zones[law.ends]
+            ones = np.ones(len(zones))
+            yield PointScores(np.arange(len(zones)), points, zones, np.zeros_like(ones), ones)
             return
         for duration, jumps, rows, states in self._batches():
             forward = modes.evolved(states, duration) * self._over_kernel[jumps, None]
@@ -94,7 +94,7 @@ class MeshChanges:
     def gradient(self, weights: Array) -> list[PointScores]:
         """Return the gradient of Σ weights·ln(p/S), without what ``at_positions`` gives.
 
-        It includes the change of the basis, and each row has 1 in place of a jump.
+        It includes the change of the basis. Its rows belong to no one jump.
         """
         law, modes, readings = self._law, self._modes, self._law.readings
         size, count = modes.trial.shape
@@ -181,10 +181,7 @@ class MeshChanges:
         zone, on_edges = self._cells.zone[:, None], matrices.on_edges
         if on_edges is not None:
             at_unknowns = functions(self._unknowns[0]) * of_weight[self._unknowns[1], None]
-        # Single precision halves the time, and these serve only to weigh errors.
-        batches = [
-            (d, j, *(x.astype(np.float32) for x in pair)) for d, j, *pair in self._balanced()
-        ]
+        batches = list(self._balanced())
         found = np.empty((shapes.shape[1], len(self._law.durations)))
         for number, shape in enumerate(shapes.T):
             weight = shape.reshape(values.capacity.shape) * of_weight[zone]
@@ -215,14 +212,12 @@ class MeshChanges:
                     found[number, jumps] -= lost * (states @ modes.evolved(total, duration, True))
         return found.T
 
-    def _balanced(self) -> Iterator[tuple[float, slice, Array, Array, Array]]:
-        """Yield batches with states of unit size, whatever w is, and each one's factor over S."""
+    def _balanced(self) -> Iterator[tuple[float, slice, Any, Any, Array]]:
+        """Yield batches with states of unit size, whatever w is, and each one's factor over S.
+
+        Single precision halves the time, and scores serve only to weigh errors.
+        """
         for duration, jumps, rows, states in self._batches():
             sizes = np.maximum(np.abs(states).max(axis=1, keepdims=True), 1e-300)
-            yield (
-                duration,
-                jumps,
-                rows * sizes,
-                states / sizes,
-                self._over_left[jumps] * sizes[:, 0],
-            )
+            pair = (rows * sizes).astype(np.float32), (states / sizes).astype(np.float32)
+            yield duration, jumps, *pair, self._over_left[jumps] * sizes[:, 0]

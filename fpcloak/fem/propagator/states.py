@@ -90,7 +90,7 @@ def _ratio(first: Case, second: Case) -> float:
     """Return the factor between the diffusivities of two variants, or refuse other differences."""
     one, other = first.general, second.general
     kinds = [np.nan_to_num(each.reactivities, nan=0.0, posinf=np.inf) for each in (one, other)]
-    if not np.array_equal(*kinds) or (np.isfinite(kinds[0]) & (kinds[0] > 0)).any():
+    if not np.array_equal(kinds[0], kinds[1]) or (np.isfinite(kinds[0]) & (kinds[0] > 0)).any():
         raise InputError(_REFUSAL.format(key="a reactivity, or walls that differ by state"))
     tensors, levels = [], []
     for zone, material in one.materials.items():
