@@ -20,7 +20,7 @@ case = fp.Case(
     source=fp.Source("point", position=[0, 0, 0.9]),
     times=[2, 10, 100],
     fem=fp.FemSettings(tolerance=5e-3),
-    particles=fp.ParticleSettings(5000),
+    particles=fp.ParticleSettings(1000),
 )
 result = fp.compare(case)
 

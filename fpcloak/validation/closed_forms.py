@@ -200,6 +200,7 @@ TOPICS: dict[str, Callable[[Runner], Iterator[ClosedForm]]] = {
     "Resetting": states_and_time.resetting,
     "Time": states_and_time.time,
     "Paths": tracking.paths,
+    "Jumps": tracking.jumps,
     "Solids": solids.solids,
     "Windows": solids.windows,
 }
