@@ -243,6 +243,16 @@ def test_it_is_smooth_in_an_outline_with_noise_and_stays_right_far_from_its_case
     assert moves_outlines(case, moved[1]) and not moves_outlines(case, far)
 
 
+def test_a_layer_too_thin_to_act_costs_no_digits():
+    _, x, y, duration, *_ = exact.closed_box(0.3, 200)
+    plain = case_in(1, medium=fp.Medium(drift=1))
+    layered = case_in(
+        1, medium=fp.Medium(drift=1), regions=[fp.Interval([2, 2 + 1e-7], diffusivity=1)]
+    )
+    logs = [law_by("modes", case, x, y, duration).log_density for case in (plain, layered)]
+    assert rms(logs[0] - logs[1]) < 2e-4
+
+
 def test_it_says_when_neither_law_holds():
     """Jumps among small squares are too noisy for the modes, and feel the corners."""
     centres = 1.3 + 0.6 * np.argwhere(np.ones((4, 4)))

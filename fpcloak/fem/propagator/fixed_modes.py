@@ -49,7 +49,7 @@ RESOLUTIONS = {
 }
 # The shift of the solve that bends the modes, as a share of the fastest rate that is kept.
 _SHIFT = 0.2
-_SPARE_MODES, _MORE_UNDER_A_DRIFT = 8, 100.0
+_SPARE_MODES, _FASTEST_SPARE, _MORE_UNDER_A_DRIFT = 8, 1e3, 100.0
 # In kT above the highest position. No jump gets there, and w would span too many digits.
 _UNREACHED = 16.0
 # The share of each cell's first rate down to which the modes serve, and the most by which it rises.
@@ -119,7 +119,10 @@ class FixedModes:
             # Those of the symmetric part approach the true modes only slowly, and more are cheap.
             rate = _MORE_UNDER_A_DRIFT * rate
             count = max(count, min(modes_below(matrices.stiffness, matrices.mass, rate), 250))
-        self.mode_count = min(count + _SPARE_MODES, len(self._numbering.free))
+        # The modes within a very thin layer are so fast that they would swamp the others' digits.
+        fastest = _FASTEST_SPARE * max(rate, np.quantile(matrices.cell_rates, 0.1, method="lower"))
+        usable = modes_below(matrices.stiffness, matrices.mass, fastest)
+        self.mode_count = max(min(count + _SPARE_MODES, usable), 1)
         self._first = slowest_modes(matrices.stiffness, matrices.mass, self.mode_count, rate)
         clock = jumps.durations[0]
         self._shift, self._first_rates = _SHIFT * cut_rate * clock, matrices.cell_rates * clock
