@@ -39,8 +39,8 @@ class Wall:
         ]
         self._is_cut_by_solids = scaled.has_solids
         if scaled.has_solids:
-            facets, in_cell, corners = straight_pieces(domain.cells[cells], in_cell)
-            cells, opposite = cells[facets], opposite[facets]
+            owner, in_cell, corners = straight_pieces(domain.cells[cells], in_cell)
+            cells, opposite = cells[owner], opposite[owner]
         else:
             corners = in_cell @ domain.cells[cells].corners
         mine = in_cell, corners, opposite, space.global_numbers(space.cell_dofs[cells])
@@ -146,14 +146,14 @@ class Wall:
         corners = (self._corners / self.half_sides + 1) * bins / 2
         facets, weights = between_grid_lines(corners)
         corners = weights @ corners[facets]
-        rows = np.clip(corners.mean(axis=1).astype(np.int64), 0, bins - 1) @ [bins, 1]
+        x, z = np.clip(corners.mean(axis=1).astype(np.int64), 0, bins - 1).T
         sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
         points, shares = basix.make_quadrature(basix.CellType.triangle, self.space.degree)
         means = sum(
             share * self._traces(facets, (point @ weights)[:, 1:])
             for point, share in zip(barycentric(points), shares, strict=True)
         )
-        return _flat(means * sizes[:, None], rows[:, None], self.columns[facets])
+        return _flat(means * sizes[:, None], (bins * x + z)[:, None], self.columns[facets])
 
     def _rule_for_bins(self, half: float, bins: int) -> tuple[Array, Array, Counts]:
         """Return Gauss points along one axis, each one's share of its bin, and that bin."""

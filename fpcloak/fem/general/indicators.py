@@ -49,7 +49,7 @@ def indicators(resolvents: Resolvents[MeshSystem], fields: MeshFields) -> Indica
     if system.may_relax:
         resolvents.allowed_error = _ROUGHLY
     states = [(CellEnergies(part), part, own) for part, own in system.mobile_parts]
-    sums, read = 0.0, _read_from_u(system, fields)
+    sums, read = np.zeros((4, len(system.domain.cells))), _read_from_u(system, fields)
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         if fields.evolution.is_fed:
             u, rate = _with_reservoirs(resolvents, fields.evolution, early)
@@ -62,7 +62,7 @@ def indicators(resolvents: Resolvents[MeshSystem], fields: MeshFields) -> Indica
             rough, _, rough_below = energies.of(part.space.cell_values(u[own]) * part.scales)
             felt = np.mean([energies.of(part.space.cell_values(z[own])) for z in influences], 0)
             sums += weight * np.sqrt([*(felt * [rough, rough, rough_below]), rough])
-    return Indicators(*np.asarray(sums))
+    return Indicators(*sums)
 
 
 def _of_a_pulse(resolvents: Resolvents[MeshSystem], early: bool) -> tuple[Array, float]:
@@ -181,8 +181,9 @@ class CellEnergies:
         for start in range(0, len(values), _CELLS_IN_CACHE):
             cells = slice(start, start + _CELLS_IN_CACHE)
             slopes = np.moveaxis(self._slopes @ values[cells].T, 1, 0)
-            energies[:, cells] = sum(
+            terms = (
                 (1 + (a < b)) * self._tensor[a, b, :, cells] * slopes[a] * slopes[b]
                 for a, b in combinations_with_replacement(range(len(slopes)), 2)
-            ).sum(axis=1)
+            )
+            energies[:, cells] = np.sum(sum(terms), axis=1)
         return np.maximum(energies, 0)

@@ -29,7 +29,8 @@ def edge_exponents(cells: GeneralCells, variants: list[ScaledCase]) -> Array:
     on_a_face = np.zeros(len(ends), dtype=bool)
     on_a_face[numbers[(cells.beyond != NONE)[:, EDGES[::-1]].any(axis=2)]] = True
     if on_a_face.any():
-        sectors = _Sectors(cells, *np.nonzero(on_a_face[numbers]), numbers)
+        cell, edge = np.nonzero(on_a_face[numbers])
+        sectors = _Sectors(cells, cell, edge, numbers)
         exponents[on_a_face] = np.min([sectors.exponents(each) for each in variants], axis=0)
     return np.clip(exponents, _LEAST_EXPONENT, 1.0)[numbers]
 
