@@ -4,13 +4,14 @@
     python benchmarks/solids_particles.py bias [SECONDS [TOLERANCE [CASE...]]]
     python benchmarks/solids_particles.py even [COUNT]
     python benchmarks/solids_particles.py steps [COUNT]
-    python benchmarks/solids_particles.py smoldyn [PYTHON [COUNT]]
+    python benchmarks/solids_particles.py smoldyn [PYTHON [COUNT [MORE]]]
 
 ``exact`` sets mean times beside closed forms, and ``bias`` sets bodies beside the elements' answer
 for their section. Each case runs for the given processor time. ``even`` counts the particles that
 leave a closed body of 20,000 uneven triangles, and tests their density up to its wall. ``steps``
 times a step from 2,000 to 200,000 triangles. ``smoldyn`` runs Smoldyn's two cases in both
-programs. PYTHON is one that has Smoldyn, whose wheel of version 2.76 needs Python 3.10.
+programs. PYTHON is one that has Smoldyn, whose wheel of version 2.76 needs Python 3.10. MORE
+multiplies our own count, to resolve our bias.
 """
 
 import json
@@ -197,10 +198,10 @@ def by_smoldyn(python, vertices, faces, has_cap, count):
     return seconds / count, 1 - np.array(left) / count
 
 
-def smoldyn(python=sys.executable, count=4000):
+def smoldyn(python=sys.executable, count=4000, more=1):
     vertices, faces, count = *even_ball(2000), int(count)
     for name, has_cap, theirs, ours in [("all absorbs", False, 2, 150), ("cap", True, 1, 8)]:
-        case = ball_of(vertices, faces, has_cap)
+        case, ours = ball_of(vertices, faces, has_cap), ours * int(more)
         their_seconds, their_taken = by_smoldyn(python, vertices, faces, has_cap, theirs * count)
         prepared(case.updated({"particles.tolerance": 0.1}))
         scheme, building = timed(scheme_for, case)
@@ -218,20 +219,8 @@ def smoldyn(python=sys.executable, count=4000):
                 for t, a, e in zip((0.1, 2), found, stderrs, strict=True)
             )
             print(f"  {who}: {spent * 1e3:.3f} ms a particle,", ", ".join(shown))
-        print("  the elements:", reference(vertices, faces, has_cap).round(4), flush=True)
-
-
-def reference(vertices, faces, has_cap):
-    """The fractions in a ball of the polyhedron's volume, whose cap has the same area."""
-    corners = vertices[faces]
-    radius = (np.linalg.det(corners).sum() / (8 * np.pi)) ** (1 / 3)
-    areas = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).transpose(1, 0, 2)), axis=1)
-    chord = 2 * radius * np.sqrt(areas[is_in_cap(vertices, faces)].sum() / areas.sum())
-    regions = [fp.Disc([0, 0], radius, **cell("reflecting" if has_cap else "absorbing")[1])]
-    if has_cap:
-        regions.append(fp.Disc([0, radius], chord, within="cell", boundary="absorbing"))
-    section = replace(PAIRS["cap"]()[1], regions=regions, source=bodies.point(0, 0), times=[0.1, 2])
-    return fp.solve(section.updated({"fem.tolerance": 1e-4})).fem.absorbed
+        fem = fp.solve(case.updated({"fem.tolerance": 1e-3})).fem
+        print(f"  the elements: {fem.absorbed.round(4)} ± {fem.error_estimate:.0e}", flush=True)
 
 
 if __name__ == "__main__":

@@ -146,7 +146,7 @@ def fit(
         question = _question(model.unknowns) | {"delay": lag.given, "outliers": outliers}
         question |= {"data": sets.digest, "forms": list(cases), "starts": starts}
         question |= {key.key: [key.low, key.high] for own in model.linear_keys for key in own}
-        question |= getattr(model, "question", {})
+        question |= model.question
         with search_directory(output, question, options.get("overwrite", False), comm) as directory:
             tasks = [(searches[form].search, point) for form, point in jobs]
             found, skipped = _run_all(tasks, model.unknowns, directory, comm, options)
@@ -161,9 +161,7 @@ def fit(
             conditions = _in_each_condition(findings["case"], model)
             warnings = [*sets.warnings, *findings["warnings"], *skipped, *model.unknowns.warnings]
             of_jumps = [findings["case"].updated(jumps.changes) for jumps in model.jump_sets[:1]]
-            paths = [unknown.path for unknown in model.unknowns.each]
-            paths += [each.path for each in getattr(model, "maps", ())]
-            if of_the_form := open_form(case, paths, len(cases) > 1):
+            if of_the_form := open_form(case, model.free_paths, len(cases) > 1):
                 warnings.insert(0, of_the_form)
             for each in (*conditions[:1], *conditions[-1:], *of_jumps):
                 warnings += case_warnings(each, used_elsewhere=lag.parameters)

@@ -117,8 +117,15 @@ def differences(held: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]
     return sorted(key for key in keys if held.get(key) != wanted.get(key))
 
 
+def _is_packed(value: Any) -> bool:
+    return isinstance(value, Mapping) and value.keys() == {"values"}
+
+
 def require_same(held: Mapping[str, Any], wanted: Mapping[str, Any], holder: str) -> None:
     for key in differences(held, wanted):
+        if key.endswith((".vertices", ".faces")) and _is_packed(held.get(key)):
+            region = key.rpartition(".")[0]
+            raise InputError(f"{holder} of another case: the surface of {region} has changed.")
         there, here = (reprlib.repr(keys.get(key)) for keys in (held, wanted))
         what = {DIGEST: "the digest of the cloak's medium", MESH: f"the digest of {MESH}"}
         raise InputError(

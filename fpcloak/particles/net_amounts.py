@@ -137,7 +137,11 @@ def _arrival(scheme: Scheme, all_ends: list[_Ends], sums: Counts) -> tuple[Array
     for ends, (counts, first, second) in zip(all_ends, moments.swapaxes(0, 1), strict=True):
         left, stayed = counts[DEPARTURES], counts[RETURNS]
         amounts = (counts * times - first)[:DEPARTURES].sum(axis=0)
-        amounts += left * ends.direct("bottom", times) / (ends.weight * ends.count)
+        direct = left * ends.direct("bottom", times) / ends.count
+        if not ends.weight:  # a drift holds all that the reservoir gives within its skin
+            values += direct
+            continue
+        amounts += direct / ends.weight
         squares = (counts * times**2 - 2 * first * times + second)[0]
         squares += second[RETURNS] + (left - stayed) * times**2
         values += ends.weight * amounts

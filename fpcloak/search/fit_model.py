@@ -106,6 +106,16 @@ class FitModel:
         return self._outliers > 0 or OUTLIERS in self.unknowns.keys
 
     @property
+    def free_paths(self) -> list[str]:
+        """The path of each free key in the case."""
+        return [unknown.path for unknown in self.unknowns.each]
+
+    @property
+    def question(self) -> dict[str, Any]:
+        """What a directory must know beyond the keys, to tell whether it holds this search."""
+        return {}
+
+    @property
     def fitted_count(self) -> int:
         """Return how many parameters a test of fit has to allow for."""
         return len(self.keys)

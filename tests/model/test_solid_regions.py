@@ -9,7 +9,7 @@ from bodies import CUBE, QUADS, ROTATION, TRIANGLES, TURN, ball
 
 import fpcloak as fp
 from fpcloak.model.geometry import surface_mending
-from fpcloak.model.identity import fingerprint
+from fpcloak.model.identity import fingerprint, identity, require_same
 
 BOX, ORIGIN = fp.Box(dimension=3), [0, 0, 0]
 
@@ -130,3 +130,11 @@ def test_what_cannot_go_with_solids_is_refused_by_name():
     with pytest.raises(fp.InputError, match=r"meets.*infinite"):
         case_of(inlet).check_source()
     case_of(inlet, box=fp.Box(dimension=3, bottom=5.0)).check_source()
+
+
+def test_a_result_of_another_surface_is_refused_in_plain_words():
+    corners, faces = np.eye(4, 3), [[0, 1, 2], [0, 3, 1], [1, 3, 2], [0, 2, 3]]
+    grains = (fp.Surface(vertices=size * corners, faces=faces, boundary=1.0) for size in (0.3, 0.2))
+    cases = (fp.Case(box=fp.Box(dimension=3), regions=[grain]) for grain in grains)
+    with pytest.raises(fp.InputError, match=r"the surface of region\.1 has changed"):
+        require_same(*(identity(case.to_dict()) for case in cases), "out holds a result")

@@ -107,8 +107,11 @@ class MapModel(FitModel):
         return super().from_cube(place)
 
     @property
+    def free_paths(self) -> list[str]:
+        return [*super().free_paths, *(each.path for each in self.maps)]
+
+    @property
     def question(self) -> dict[str, Any]:
-        """Return what a directory must know of the maps, to tell whether it holds this search."""
         pairs = zip(self.maps, self.given_weights, strict=True)
         return {"maps": [[each.key, each.low, each.high, weight] for each, weight in pairs]}
 
