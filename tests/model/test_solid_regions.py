@@ -138,3 +138,15 @@ def test_a_result_of_another_surface_is_refused_in_plain_words():
     cases = (fp.Case(box=fp.Box(dimension=3), regions=[grain]) for grain in grains)
     with pytest.raises(fp.InputError, match=r"the surface of region\.1 has changed"):
         require_same(*(identity(case.to_dict()) for case in cases), "out holds a result")
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(("radius", "repeats"), [(0.45, False), (0.5, False), (0.52, True)])
+def test_a_window_repeats_only_if_the_body_reaches_the_periodic_walls(dimension, radius, repeats):
+    east = np.eye(dimension)[0]
+    cell = fp.Disc(0 * east, radius, outside=True, boundary="reflecting", name="cell")
+    window = fp.Disc(0.45 * east, 0.3, boundary="absorbing", name="window")
+    box = fp.Box(size=[1, 1.2, 1.2][:dimension], dimension=dimension)
+    medium = fp.Case(box=box, regions=[cell, window], source=fp.Source("uniform")).general
+    near, far = (medium.zones[zone].name for zone in medium.zone_at(np.outer([0.4, -0.4], east)))
+    assert (near, far) == ("window", "window" if repeats else "medium")

@@ -11,7 +11,13 @@ from fpcloak.errors import InputError
 from fpcloak.model.box import Boundary, Box
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import Cloak
-from fpcloak.model.fields.coefficients import fields_of, scalar_field, tensor_field, vector_field
+from fpcloak.model.fields.coefficients import (
+    fields_of,
+    scalar_field,
+    spread_points,
+    tensor_field,
+    vector_field,
+)
 from fpcloak.model.fields.scalars import Field
 from fpcloak.model.fields.tensors import Tensor, components, mapped
 from fpcloak.model.geometry.mesh_groups import MeshGroup
@@ -27,6 +33,8 @@ from fpcloak.model.terms import TERMS
 SMALLEST, SMALLEST_IN_1D, LARGEST = 1e-5, 1e-8, 20
 # A region that reaches no further [L] past a periodic wall only touches it.
 _TOUCHING = 1e-9
+# A file in single precision may miss a wall by this much [L].
+_ROUNDED = 1e-6
 _NO_REGION = Source("uniform")
 
 
@@ -174,6 +182,34 @@ def limits_of(regions: Sequence[Region], box: Box) -> list[tuple[Limit, ...]]:
             )
         found[region_name(index, region)] = limits
     return list(found.values())
+
+
+def is_enclosed(parts: Sequence[Part], box: Box, axis: int) -> bool:
+    """Return whether a hole outside a body keeps all the medium from both walls of an axis.
+
+    No shape should then repeat along it. A window that pokes through a periodic wall would
+    otherwise open a second one on the far side of the body.
+    """
+    for part in reversed(parts):
+        is_hole = not isinstance(part.content, tuple)
+        shapes = [limit.shape for limit in part.limits if not limit.outside]
+        if is_hole and part.shape and part.outside and not part.within:
+            if not _reaches_walls(part.shape, box, axis):
+                return True
+        elif not is_hole and all(_reaches_walls(shape, box, axis) for shape in shapes):
+            break
+    return False
+
+
+def _reaches_walls(shape: Shape, box: Box, axis: int) -> bool:
+    """Return whether a shape [L] crosses a wall of an axis, or lies flat against one."""
+    half, bounds = box.half_sides[axis], shape.bounds
+    beyond = np.abs(bounds[:, axis]).max() - half
+    if abs(beyond) > _ROUNDED:
+        return bool(beyond > 0)
+    points = spread_points(bounds, 256)
+    points[:, axis] = np.resize([-1, 1], len(points)) * (half - 2 * _ROUNDED)
+    return bool(shape.contains(points).mean() > 0.01)  # a round shape that touches holds fewer
 
 
 def check_in_box(key: str, region: Region, box: Box) -> None:

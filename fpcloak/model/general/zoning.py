@@ -13,7 +13,7 @@ from fpcloak.model.box import Box
 from fpcloak.model.fields.scalars import Constant, Field, summed
 from fpcloak.model.fields.tensors import components, mapped
 from fpcloak.model.forms import Form
-from fpcloak.model.general.parts import Filling, Limit, Part
+from fpcloak.model.general.parts import Filling, Limit, Part, is_enclosed
 from fpcloak.model.general.zones import Hole, Material, Zone
 from fpcloak.model.geometry.curves import Curves
 from fpcloak.model.geometry.shapes import BoundaryStrip, Shape
@@ -42,6 +42,7 @@ class Zoning:
             Hole(wall, box.reactivity(kind)) for wall, kind in box.walls.items()
         ]
         self._density = density
+        self._repeating_axes = [a for a in box.repeating_axes if not is_enclosed(parts, box, a)]
         self.pieces, self._part_of_piece = list(parts), list(range(len(parts)))
         self._moved_pieces: dict[tuple[float, ...], int] = {}
         shapes = [(index, part.shape) for index, part in enumerate(parts) if part.shape]
@@ -113,7 +114,7 @@ class Zoning:
         first = np.ceil((-self.half_sides - high) / period - leeway)
         last = np.floor((self.half_sides - low) / period + leeway)
         steps = [
-            np.arange(first[axis], last[axis] + 1) if axis in self.box.repeating_axes else [0]
+            np.arange(first[axis], last[axis] + 1) if axis in self._repeating_axes else [0]
             for axis in range(len(period))
         ]
         laps = sorted(product(*steps), key=lambda lap: -np.abs(lap).sum())
