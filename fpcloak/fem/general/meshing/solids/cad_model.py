@@ -140,7 +140,8 @@ class CadModel:
 
         OpenCASCADE starts a closed curve anywhere, and gmsh cannot tell which way round it runs.
         """
-        model, tools, among = self._gmsh.model, [], set()
+        model, tools = self._gmsh.model, []
+        among: set[Any] = set()
         self._occ.synchronize()
         low, high = walls = [self._marks(2 * axis + k) for k in (0, 1)]
         wanted = np.vstack([low.ends, high.ends, low.thirds, low.contacts, high.contacts])
@@ -166,7 +167,8 @@ class CadModel:
         model, tags = self._gmsh.model, self._on_wall(wall)
         curves = model.getBoundary([(2, tag) for tag in tags], False, False) if tags else []
         arcs = sorted({tag for _, tag in curves if model.getType(1, tag) != "Line"})
-        spans = [np.linspace(*model.getParametrizationBounds(1, tag), 4)[:, 0] for tag in arcs]
+        ends = [model.getParametrizationBounds(1, tag) for tag in arcs]
+        spans = [np.linspace(low[0], high[0], 4) for low, high in ends]
         along = [model.getValue(1, *each) for each in zip(arcs, spans, strict=True)]
         points = np.reshape(along, (-1, 4, 3))
         is_closed = np.abs(points[:, 0] - points[:, 3]).max(axis=1) < _SAME_POINT

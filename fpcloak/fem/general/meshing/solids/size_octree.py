@@ -53,7 +53,7 @@ class SolidSizes:
         counts = np.ceil(4 * extents / extents.max()).astype(np.int64)
         # A margin keeps the walls, and the bulges of curved faces, inside the cubes.
         origin, sides = self.bounds[0] - 0.02 * extents, 1.04 * extents / counts
-        cubes, leaves = np.indices(counts).reshape(3, -1).T, []
+        cubes, leaves = np.indices(counts.tolist()).reshape(3, -1).T, []
         while len(cubes):
             corners = cubes[:, None] + _CUBE
             distinct, number = _distinct_rows(corners.reshape(-1, 3))
@@ -128,7 +128,7 @@ def requests_of_quadric(
         middles = quadric.onto(corners.mean(axis=1))
         normals = quadric.normals(middles)
         rises = np.abs(((middles[:, None] - corners) * normals[:, None]).sum(axis=2)).mean(axis=1)
-        steps = _GAP_PER_RISE * np.multiply.outer(rises, [[-0.1, 0.1], [-0.4, 0.4], [-1, 1]])
+        steps = _GAP_PER_RISE * np.multiply.outer(rises, np.outer([0.1, 0.4, 1.0], [-1, 1]))
         probes = middles[:, None, None] + steps[..., None] * normals[:, None, None]
         zones = medium.zone_at(probes.reshape(-1, 3)).reshape(steps.shape)
         # A part of a triangle may lie beyond the rim of its face, where other zones are no gap.
