@@ -40,7 +40,7 @@ class Unresolved(Exception):
 
 @dataclass(frozen=True, eq=False)
 class SolidArrangement:
-    """Triangulation in the box that share whole edges. Where surfaces coincide, one stands for all.
+    """These triangles in the box share whole edges. Where surfaces coincide, one stands for all.
 
     Each lies on a ``piece`` of a ``solid``, or of the box if that is ``WALL``. Its normal points
     out of that solid, but out of the box if it lies in a ``wall``. No other surface meets the

@@ -52,9 +52,9 @@ class MapModel(FitModel):
         self.effective_count = float(len(self.keys))
 
     def _check_maps(self) -> None:
-        for measurement in (each for each in self.measurements if each.kind == "movie"):
+        if movies := [each.name for each in self.measurements if each.kind == "movie"]:
             raise InputError(
-                f"The values of {self.maps[0].path} cannot be fitted to {measurement.name}, which "
+                f"The values of {self.maps[0].path} cannot be fitted to {movies[0]}, which "
                 "is a movie. Free the map's scale or its labels, or fit curves of probes."
             )
         for each in self.maps:
