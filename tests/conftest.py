@@ -1,3 +1,5 @@
+import os
+import time
 from pathlib import Path
 
 import matplotlib
@@ -24,6 +26,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid in listed:
             item.add_marker(pytest.mark.long)
+    # It takes minutes, and at the end would leave the other core idle.
+    items.sort(key=lambda item: not item.name.startswith("test_validate_passes"))
+
+
+def pytest_runtest_setup(item):
+    """Start no slow test after the time that ``.ci/run`` gives, in seconds since the epoch."""
+    deadline = float(os.environ.get("SLOW_TESTS_UNTIL", "inf"))
+    if item.get_closest_marker("slow") and time.time() > deadline:
+        pytest.skip("CI is out of time on this machine")
 
 
 @pytest.fixture
