@@ -15,6 +15,7 @@ from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.general_refinement import GeneralRefinement
 from fpcloak.fem.general.indicators import Indicators
+from fpcloak.fem.general.meshing.adaptive_mesh import even_share
 from fpcloak.fem.general.meshing.adaptive_solid import AdaptiveSolid
 from fpcloak.fem.general.meshing.common_medium import with_common_medium
 from fpcloak.fem.general.meshing.fronts import front_depths, heights
@@ -204,7 +205,7 @@ class SolidRefinement(GeneralRefinement):
         """Return the mesh with the layers that its rims lack, as far as the unknowns allow."""
         mesh, budget = self._adaptive, _PART_FOR_RIMS * self.tolerance
         while self.corner_error > budget:
-            deeper = mesh.deepened(self._at_rims, _even_share(self._at_rims, budget / 2))
+            deeper = mesh.deepened(self._at_rims, even_share(self._at_rims, budget / 2))
             if self._fits(len(deeper.parted.graded), self._degree):
                 return deeper
             budget *= 2
@@ -259,10 +260,3 @@ def _halvings(needs: list[_Need], degree: int, slack: float) -> Counts:
 def _added_cells(halvings: Counts, mesh: AdaptiveSolid) -> float:
     """Return the fewest cells that these bisections would add to a graded mesh."""
     return float((2.0**halvings - 1)[mesh.graded.origin].sum())
-
-
-def _even_share(errors: Array, budget: float) -> float:
-    """Return the level to which the largest errors must fall, for all to add up to the budget."""
-    ordered = np.sort(errors)
-    shares = (budget - np.r_[0, np.cumsum(ordered)[:-1]]) / np.arange(len(errors), 0, -1)
-    return float(shares[np.argmax(ordered > shares)])

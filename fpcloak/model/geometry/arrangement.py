@@ -6,12 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 import shapely
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.geometry.curves import FULL_TURN, Curves, cross, heading
+from fpcloak.model.geometry.triangle_soup import linked_parts
 
 # Outlines that come nearer than this touch.
 SNAP = 1e-7
@@ -25,10 +24,7 @@ NO_VERTEX = -1
 
 def groups(count: int, pairs: Counts) -> Counts:
     """Return a group number for each of ``count`` things, shared by those that ``pairs`` link."""
-    links = sparse.coo_array(
-        (np.ones(pairs.size // 2), tuple(pairs.reshape(-1, 2).T)), (count, count)
-    )
-    return connected_components(links, directed=False)[1].astype(np.int64)
+    return linked_parts(count, *pairs.reshape(-1, 2).T)
 
 
 def arranged(curves: Curves, half_sides: Array, periodic: list[int]) -> tuple[Curves, Counts]:

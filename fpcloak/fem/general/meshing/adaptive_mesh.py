@@ -149,9 +149,7 @@ class AdaptiveMesh:
         if not errors.sum() > budget:
             return False
         # Corners that are within an even share keep their errors, and the rest share what is left.
-        ordered = np.sort(errors)
-        shares = (budget - np.r_[0, np.cumsum(ordered)[:-1]]) / np.arange(len(errors), 0, -1)
-        share = shares[np.argmax(ordered > shares)]
+        share = even_share(errors, budget)
         step = -math.log(LAYER_RATIO)
         wanted = np.ceil(np.log(np.maximum(errors / share, 1)) / (self.orders * step) - 1e-3)
         added = np.minimum(wanted, self._layers_down_to(self._floors)).astype(np.int64)
@@ -210,6 +208,13 @@ class AdaptiveMesh:
             metric[tips.zone == zone] = adjugates(tensor)
         gram = spokes @ metric @ spokes.transpose(0, 2, 1)
         return np.arccos(np.clip(gram[:, 0, 1] / np.sqrt(gram[:, 0, 0] * gram[:, 1, 1]), -1, 1))
+
+
+def even_share(errors: Array, budget: float) -> float:
+    """Return the level to which the largest errors must fall, for all to add up to the budget."""
+    ordered = np.sort(errors)
+    shares = (budget - np.r_[0, np.cumsum(ordered)[:-1]]) / np.arange(len(errors), 0, -1)
+    return float(shares[np.argmax(ordered > shares)])
 
 
 def _vertex(medium: GeneralMedium, corner: Corner) -> int:
